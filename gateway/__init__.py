@@ -1,0 +1,1 @@
+"""custody-gateway. The public Python modules are `gateway.testing` and `gateway.receiver`; the rest is internal."""

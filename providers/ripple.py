@@ -1,0 +1,170 @@
+"""Ripple Custody (Vault): https://docs.ripple.com/products/custody"""
+
+import base64
+import uuid
+from collections.abc import Collection, Mapping, Sequence
+from typing import ClassVar
+
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519
+
+from providers import payload, signatures
+from providers.model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from providers.payload import Json, Malformed
+from providers.provider import BadSignature, Call, Keys, NotPollable, PollApi, Provider, Request, Verified, url_path
+
+_EVENT_DECISIONS = {
+    "IntentApproved": Decision.APPROVED,
+    "IntentExecuted": Decision.APPROVED,
+    "IntentRejected": Decision.REJECTED,
+    "IntentFailed": Decision.REJECTED,
+    "IntentExpired": Decision.REJECTED,
+    "IntentDenied": Decision.REJECTED,
+}
+_STATUS_DECISIONS = {
+    "Executed": Decision.APPROVED,
+    "Failed": Decision.REJECTED,
+    "Expired": Decision.REJECTED,
+    "Rejected": Decision.REJECTED,
+}
+
+
+class Ripple(Provider):
+    name = "ripple"
+    has_domains = True
+    answers: ClassVar = {Outcome.BAD_SIGNATURE: 410, Outcome.UNMATCHED: 410, Outcome.REFUSED: 410}
+
+    def __init__(
+        self,
+        *,
+        secrets: Sequence[str] = (),
+        jwks_url: str | None = None,
+        domain_ids: Collection[str] = (),
+        allow_unsigned: bool = False,
+        on_closed: str = "reject",
+    ) -> None:
+        self._secrets = [secret.encode() for secret in secrets]
+        self._domain_ids = {domain.lower() for domain in domain_ids}
+        self._on_closed = on_closed
+        self._unsigned = allow_unsigned and not secrets and not jwks_url
+        self.key_set = Request(jwks_url) if jwks_url else None
+
+    @property
+    def configured(self) -> bool:
+        return bool(self._secrets or self.key_set or self._unsigned)
+
+    def verify(self, call: Call, keys: Keys) -> Verified:
+        if self._unsigned:
+            return Verified(call.body, None)
+        has_v1a = "webhook-signature" in call.headers
+        header = call.headers.get("x-ripple-webhook-signature", call.headers.get("x-webhook-signature"))
+        if self._secrets and header is not None:
+            value = signatures.without_scheme(header)
+            digest = signatures.from_hex(value) or signatures.from_base64(value)
+            try:
+                return Verified(call.body, signatures.check_hmac(self._secrets, call.body, digest))
+            except BadSignature:
+                if not (self.key_set and has_v1a):
+                    raise
+        if self.key_set and has_v1a:
+            return Verified(call.body, "ed25519:" + signatures.check_v1a(call, keys, self.key_set), shared_key=True)
+        if has_v1a:
+            raise BadSignature("the call has a v1a signature, but RIPPLE_JWKS_URL is not set")
+        raise BadSignature("the signature header is missing")
+
+    def read_keys(self, status: int, body: bytes) -> Keys:
+        return signatures.read_jwks(status, body, "EdDSA")
+
+    def classify(self, verified: Verified) -> Classified:
+        event = payload.parse_object(verified.body)
+        if not isinstance(event.get("payload"), dict):
+            event = payload.child(event, "msg")
+        content = payload.child(event, "payload")
+        event_type = payload.identifier(content, "type")
+        domain = None if event.get("domainId") in (None, "") else payload.identifier(event, "domainId")
+        if self._domain_ids and domain is None and verified.shared_key:
+            return Ignored(Outcome.FOREIGN, "the event names no domain, and its key signs for every domain")
+        if self._domain_ids and domain is not None and domain.lower() not in self._domain_ids:
+            return Ignored(Outcome.FOREIGN, f"domain {domain} is not in RIPPLE_DOMAIN_IDS")
+        if event_type not in (*_EVENT_DECISIONS, "IntentClosed", "IntentCreated", "IntentUpdated"):
+            return Ignored(Outcome.UNKNOWN, f"{event_type} decides nothing")
+
+        ref = ApprovalRef(self.name, payload.identifier(content, "id"), domain)
+        closed = event_type == "IntentClosed"  # It follows good endings too.
+        decision = Decision.REJECTED if closed and self._on_closed == "reject" else _EVENT_DECISIONS.get(event_type)
+        if decision is None:
+            return Progress(ref, event_type, needs_lookup=closed and self._on_closed == "lookup")
+        sequence = payload.sequence(event, "sequenceNumber")
+        return Terminal(
+            ref,
+            decision,
+            event_type,
+            occurred_at=payload.timestamp(event.get("savedAt")),
+            sequence=sequence,
+            order=sequence,
+            guessed=closed,
+            conclusive=event_type == "IntentExecuted",
+        )
+
+
+class RippleApi(PollApi):
+    def __init__(self, api_url: str, auth_url: str, private_key: str, domain_ids: Sequence[str] = ()) -> None:
+        key = serialization.load_pem_private_key(private_key.encode(), None)
+        if not isinstance(key, ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey):
+            raise TypeError("Ripple takes an elliptic-curve or Ed25519 key")
+        self._key = key
+        self._api_url = api_url.rstrip("/").removesuffix("/v1")
+        self._auth_url = auth_url.rstrip("/")
+        self._only_domain = domain_ids[0] if len(domain_ids) == 1 else None
+
+    def login(self) -> Request:
+        challenge = str(uuid.uuid4())
+        if isinstance(self._key, ed25519.Ed25519PrivateKey):
+            halves = self._key.sign(challenge.encode())
+            signature = b"\x30\x44\x02\x20" + halves[:32] + b"\x02\x20" + halves[32:]
+        else:
+            signature = self._key.sign(challenge.encode(), ec.ECDSA(hashes.SHA256()))
+        public_key = self._key.public_key().public_bytes(
+            serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
+        )
+        form = {
+            "grant_type": "password",
+            "client_id": "customer_api",
+            "challenge": challenge,
+            "signature": base64.b64encode(signature).decode(),
+            "public_key": base64.b64encode(public_key).decode(),
+        }
+        return Request(f"{self._auth_url}/token", form=form)
+
+    def request(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None, now: float) -> Request:
+        domain = ref.domain_id or self._only_domain
+        if domain is None:
+            raise NotPollable("the approval has no domainId")
+        return self._get(url_path("v1", "domains", domain, "intents", ref.subject_id), token)
+
+    def probe(self, token: str | None, now: float) -> Request:
+        return self._get("/v1/me", token)
+
+    def _get(self, path: str, token: str | None) -> Request:
+        return Request(self._api_url + path, {"authorization": f"Bearer {token}"})
+
+    def read(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
+        intent = payload.child(answer, "data")
+        if intent.get("id", ref.subject_id) != ref.subject_id:
+            raise Malformed("the answer is about another intent")
+        state = payload.child(intent, "state")
+        status = payload.identifier(state, "status")
+        decision = _STATUS_DECISIONS.get(status)
+        if decision is None:
+            return Progress(ref, "IntentUpdated", status)
+        error = payload.child(state, "error")
+        return Terminal(
+            ref,
+            decision,
+            f"Intent{status}",
+            status,
+            reason=payload.text(error, "message") or payload.text(error, "code") or payload.text(state, "error"),
+            # A failure is the intent's last word, so an IntentApproved that arrives after it is merely late.
+            order=payload.HIGHEST_SEQUENCE if decision is Decision.REJECTED else None,
+            conclusive=decision is Decision.APPROVED,
+        )
