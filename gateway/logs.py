@@ -1,0 +1,80 @@
+"""Logging: JSON lines in production, readable lines in development, both on standard error."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import structlog
+from structlog.typing import EventDict, Processor
+
+log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
+
+
+def configure_logging(*, development: bool, level: str) -> None:
+    processors: list[Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper("%H:%M:%S" if development else "iso", utc=not development),
+        structlog.processors.format_exc_info,  # Plain tracebacks: the rich kind prints local variables.
+        # Values are quoted, so that outside text cannot start a line of its own.
+        structlog.dev.ConsoleRenderer(
+            colors=sys.stderr.isatty(),
+            repr_native_str=True,
+            sort_keys=False,
+            pad_event_to=0,
+            exception_formatter=structlog.dev.plain_traceback,
+        )
+        if development
+        else _render_json,
+    ]
+    structlog.configure(
+        processors=processors,
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        cache_logger_on_first_use=True,
+    )
+    logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
+
+
+_encode = msgspec.json.Encoder(enc_hook=repr).encode
+
+
+def _render_json(_logger: object, _method: str, event: EventDict) -> str:
+    try:
+        return _encode(event).decode()
+    except UnicodeError:
+        return _encode({name: ascii(value) for name, value in event.items()}).decode()
+
+
+class Throttle:
+    """Lets `burst` lines through in each `period`, and tells the next one how many were held back."""
+
+    def __init__(self, burst: int, period: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self._burst, self._period, self._clock = burst, period, clock
+        self._ends_at, self._used, self._suppressed = 0.0, 0, 0
+
+    def admit(self) -> dict[str, Any] | None:
+        """Fields to add to the line, or None if it must not be written."""
+        if (now := self._clock()) >= self._ends_at:
+            self._ends_at, self._used = now + self._period, 0
+        if self._used >= self._burst:
+            self._suppressed += 1
+            return None
+        self._used += 1
+        suppressed, self._suppressed = self._suppressed, 0
+        return {"suppressed": suppressed} if suppressed else {}
+
+
+class _LibraryHandler(logging.Handler):
+    """Gives libraries' warnings our format. A stranger can cause some of uvicorn's, so they are throttled."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._throttle = Throttle(20, 10)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (extra := self._throttle.admit()) is not None:
+            level = min(record.levelno, logging.ERROR)
+            log.log(level, "library", source=record.name, detail=record.getMessage(), exc_info=record.exc_info, **extra)

@@ -1,0 +1,227 @@
+"""Every setting. The field `ripple.jwks_url` is RIPPLE_JWKS_URL in the environment and `[ripple] jwks_url` in TOML."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+
+from gateway.settings import values as v
+from gateway.store.address import check_url
+from providers import dfns, fireblocks
+
+T = TypeVar("T")
+DAY = 86_400
+SCOPES = ("read", "write", "publish", "recall")
+STATES = ("pending", "provisional", "final", "retracted", "recalled")
+_ack = v.choice("dispatched", "stored")
+_name = v.matching(r"[A-Za-z0-9_.-]{1,64}", "write 1 to 64 letters, digits, dots, hyphens or underscores")
+
+
+def option(parse: Callable[[object], T], default: Any = None, *, secret: bool = False) -> T:
+    declared: T = field(default=default, repr=not secret, metadata={"parse": parse, "secret": secret})
+    return declared
+
+
+@dataclass(frozen=True)
+class GatewaySettings:
+    env: str = option(v.choice("production", "development"), "production")
+    host: str = option(v.text, "127.0.0.1")
+    port: int = option(v.whole(0, 65_535), 8080)
+    workers: int = option(v.whole(1, 64), 1)
+    log_level: str = option(v.choice("debug", "info", "warning", "error"), "info")
+    data_dir: Path = option(v.path, Path("data"))
+    redis_url: str | None = option(lambda value: check_url(v.text(value)), secret=True)
+    redis_prefix: str = option(_name, "custody")
+    redis_wait_replicas: int = option(v.whole(0, 16), 0)
+    retention: float = option(v.seconds(3650 * DAY, lowest=1), 31 * DAY)
+    api_key: str | None = option(v.header_value, secret=True)
+    master_key: bytes | None = option(v.master_key, secret=True)
+    ack: str = option(_ack, "dispatched")
+    max_body_bytes: int = option(v.whole(1, 4 << 20), 65_536)
+    trusted_proxies: tuple[v.Network, ...] = option(v.list_of(v.network), ())
+
+
+@dataclass(frozen=True)
+class MonitorSettings:
+    kind: str | None = option(v.choice("builtin", "http", "restate"))
+    url: str | None = option(v.monitor_url, secret=True)
+    secret: bytes | None = option(v.whsec, secret=True)
+    token: str | None = option(v.header_value, secret=True)
+    timeout: float = option(v.seconds(60), 5)
+    restate_workflow: str = option(_name, "CustodyApproval")
+    restate_handler: str = option(_name, "decide")
+    restate_key: str = option(
+        v.matching(
+            r"(?=.*\{(approval|subjectId)\})([^{}]|\{(approval|provider|domainId|subjectId)\})+",
+            "write text with {approval} or {subjectId} in it; {provider} and {domainId} work too",
+        ),
+        "{approval}",
+    )
+
+    @property
+    def chosen_kind(self) -> str:
+        return self.kind or ("http" if self.url else "builtin")
+
+
+@dataclass(frozen=True)
+class SourceSettings:
+    allowed_ips: tuple[v.Network, ...] = option(v.list_of(v.network), ())
+
+
+@dataclass(frozen=True)
+class HmacSettings(SourceSettings):
+    webhook_secret: str | None = option(v.text, secret=True)
+    webhook_secret_previous: str | None = option(v.text, secret=True)
+
+    @property
+    def secrets(self) -> list[str]:
+        return [secret for secret in (self.webhook_secret, self.webhook_secret_previous) if secret]
+
+
+@dataclass(frozen=True)
+class RippleSettings(HmacSettings):
+    ack: str | None = option(_ack)
+    insecure_no_hmac: bool = option(v.boolean, False)
+    jwks_url: str | None = option(v.url)
+    domain_ids: tuple[str, ...] = option(v.list_of(v.text), ())
+    on_closed: str | None = option(v.choice("lookup", "reject", "ignore"))
+    api_url: str | None = option(v.url)
+    auth_url: str | None = option(v.url)
+    api_private_key: str | None = option(
+        v.private_key("P-256 or Ed25519", ec.EllipticCurvePrivateKey, ed25519.Ed25519PrivateKey), secret=True
+    )
+    poll_rate: int = option(v.whole(1, 60_000), 300)
+
+    @property
+    def chosen_on_closed(self) -> str:
+        return self.on_closed or ("lookup" if self.api_private_key else "reject")
+
+    @property
+    def pinned_domains(self) -> tuple[str, ...]:
+        return () if [domain.lower() for domain in self.domain_ids] == ["any"] else self.domain_ids
+
+
+@dataclass(frozen=True)
+class FireblocksSettings(SourceSettings):
+    ack: str | None = option(_ack)
+    region: str | None = option(v.choice(*fireblocks.HOST_PREFIXES))
+    jwks_url: str | None = option(v.url)
+    workspace_id: str | None = option(v.text)
+    extra_approved_statuses: tuple[str, ...] = option(v.list_of(lambda value: _name(value).upper()), ())
+    api_key: str | None = option(v.header_value, secret=True)
+    api_private_key: str | None = option(v.private_key("RSA", rsa.RSAPrivateKey), secret=True)
+    api_url: str | None = option(v.url)
+    poll_rate: int = option(v.whole(1, 60_000), 120)
+
+    @property
+    def chosen_jwks_url(self) -> str | None:
+        return self.jwks_url or self._regional("keys.fireblocks.io/.well-known/jwks.json")
+
+    @property
+    def chosen_api_url(self) -> str | None:
+        return self.api_url or self._regional("api.fireblocks.io/v1")
+
+    @property
+    def pinned_workspace(self) -> str | None:
+        return None if (self.workspace_id or "").lower() == "any" else self.workspace_id
+
+    def _regional(self, address: str) -> str | None:
+        return self.region and f"https://{fireblocks.HOST_PREFIXES[self.region]}{address}"
+
+
+@dataclass(frozen=True)
+class DfnsSettings(HmacSettings):
+    ack: str | None = option(_ack)
+    track: tuple[str, ...] = option(v.list_of(v.choice(*dfns.TRACKABLE)), ("signatures",))
+    api_token: str | None = option(v.header_value, secret=True)
+    api_url: str = option(v.url, "https://api.dfns.io")
+    poll_rate: int = option(v.whole(1, 60_000), 50)
+
+
+@dataclass(frozen=True)
+class KulipaSettings(SourceSettings):
+    api_url: str | None = option(v.url)
+    api_key: str | None = option(v.header_value, secret=True)
+
+
+@dataclass(frozen=True)
+class PollSettings:
+    interval: float = option(v.seconds(DAY), 30)
+
+
+@dataclass(frozen=True)
+class OutboundSettings:
+    retry_base: float = option(v.seconds(DAY // 4), 30)
+    timeout: float = option(v.seconds(60), 15)
+    concurrency: int = option(v.whole(1, 256), 32)
+    max_endpoints: int = option(v.whole(1, 1000), 100)
+    disable_after: float = option(v.seconds(365 * DAY), 3 * DAY)
+    receipt_window: float = option(v.seconds(60), 30)
+    allow_loopback: bool = option(v.boolean, False)
+
+
+@dataclass(frozen=True)
+class ApiKey:
+    """An `[[api_keys]]` table."""
+
+    name: str = option(_name)
+    key: str = option(v.header_value, secret=True)
+    scopes: tuple[str, ...] = option(v.list_of(v.choice(*SCOPES)))
+
+
+@dataclass(frozen=True)
+class EventType:
+    """An `[[events]]` table, or a type that the catalogue ships with."""
+
+    type: str = option(
+        v.matching(
+            rf"([A-Za-z0-9_-]{{1,40}}\.){{1,5}}({'|'.join(STATES)})",
+            f"write a dotted name that ends in one of {', '.join(STATES)}",
+        )
+    )
+    description: str = option(v.text, "")
+    personal_fields: tuple[str, ...] = option(
+        v.list_of(v.matching(r"[^.]+(\.[^.]+)*", "write paths into the payload, such as holder.name")), ()
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    gateway: GatewaySettings = field(default_factory=GatewaySettings)
+    monitor: MonitorSettings = field(default_factory=MonitorSettings)
+    ripple: RippleSettings = field(default_factory=RippleSettings)
+    fireblocks: FireblocksSettings = field(default_factory=FireblocksSettings)
+    dfns: DfnsSettings = field(default_factory=DfnsSettings)
+    resolvedb: HmacSettings = field(default_factory=HmacSettings)
+    kulipa: KulipaSettings = field(default_factory=KulipaSettings)
+    poll: PollSettings = field(default_factory=PollSettings)
+    outbound: OutboundSettings = field(default_factory=OutboundSettings)
+    api_keys: tuple[ApiKey, ...] = ()
+    events: tuple[EventType, ...] = ()
+    # The key set that `--dev` made and serves, for the Fireblocks calls that `send` signs.
+    dev_jwks: dict[str, Any] | None = None
+
+    @property
+    def development(self) -> bool:
+        return self.gateway.env == "development"
+
+    @property
+    def all_api_keys(self) -> tuple[ApiKey, ...]:
+        admin = self.gateway.api_key
+        return ((ApiKey("admin", admin, SCOPES),) if admin else ()) + self.api_keys
+
+
+SECTIONS: dict[str, Any] = {f.name: f.default_factory for f in fields(Settings) if callable(f.default_factory)}
+TABLE_LISTS: dict[str, Any] = {"api_keys": ApiKey, "events": EventType}
+
+
+def variables() -> list[str]:
+    """The name of every environment variable that is a setting."""
+    return [
+        f"{section}_{setting.name}{suffix}".upper()
+        for section, kind in SECTIONS.items()
+        for setting in fields(kind)
+        for suffix in (("", "_file") if setting.metadata["secret"] else ("",))
+    ]

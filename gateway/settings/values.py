@@ -1,0 +1,150 @@
+"""Parsers for single values. Each raises ValueError with what to write, and never quotes a value: it may be secret."""
+
+import base64
+import ipaddress
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+
+from providers.signatures import from_base64
+
+T = TypeVar("T")
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+class SettingsError(Exception):
+    """One line that names the setting and says what to write."""
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str) or not value.strip().isprintable():
+        raise ValueError("write one line of text (in quotes, in TOML)")
+    return value.strip()
+
+
+def matching(pattern: str, advice: str) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        if not re.fullmatch(pattern, text(value)):
+            raise ValueError(advice)
+        return text(value)
+
+    return parse
+
+
+header_value = matching(r"[ -~]+", "write it in printable ASCII, since it travels in a header")
+
+
+def choice(*choices: str) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        word = str(value).strip().lower()
+        if word not in choices:
+            raise ValueError(f"write one of {', '.join(choices)}")
+        return word
+
+    return parse
+
+
+def boolean(value: object) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
+        raise ValueError("write 1 or 0")
+    return word in ("1", "true", "yes", "on")
+
+
+def whole(lowest: int, highest: int) -> Callable[[object], int]:
+    def parse(value: object) -> int:
+        digits = str(value).strip()
+        if not re.fullmatch(r"[0-9]{1,18}", digits) or not lowest <= int(digits) <= highest:
+            raise ValueError(f"write a whole number from {lowest} to {highest}")
+        return int(digits)
+
+    return parse
+
+
+def seconds(highest: int, lowest: float = 0.01) -> Callable[[object], float]:
+    def parse(value: object) -> float:
+        digits = str(value).strip()
+        if not re.fullmatch(r"[0-9]*\.?[0-9]+", digits) or not lowest <= float(digits) <= highest:
+            raise ValueError(f"write a number of seconds from {lowest} to {highest}, with no unit")
+        return float(digits)
+
+    return parse
+
+
+def list_of(parse_item: Callable[[object], T]) -> Callable[[object], tuple[T, ...]]:
+    def parse(value: object) -> tuple[T, ...]:
+        items = value if isinstance(value, list) else text(value).split(",")
+        return tuple(parse_item(item) for item in items if str(item).strip())
+
+    return parse
+
+
+def path(value: object) -> Path:
+    return Path(text(value)).expanduser().absolute()
+
+
+def network(value: object) -> Network:
+    try:
+        return ipaddress.ip_network(text(value), strict=False)
+    except ValueError:
+        raise ValueError("write addresses or CIDR ranges separated by commas, such as 192.0.2.0/24") from None
+
+
+def monitor_url(value: object) -> str:
+    address = text(value)
+    try:
+        parts = urlsplit(address)
+        valid = parts.scheme in ("http", "https") and parts.port != 0 and (parts.hostname or "").encode("idna")
+    except ValueError:
+        valid = False
+    if not valid or " " in address:
+        raise ValueError("write a URL such as https://host/path")
+    return address
+
+
+def url(value: object) -> str:
+    address = monitor_url(value)
+    if "@" in urlsplit(address).netloc:
+        raise ValueError("write the URL without a user or password")
+    return address
+
+
+def master_key(value: object) -> bytes:
+    key = from_base64(text(value))
+    if key is None or len(key) != 32:
+        raise ValueError("write base64 of 32 bytes; `custody-gateway keygen` makes one")
+    return key
+
+
+def whsec(value: object) -> bytes:
+    key = from_base64(text(value).removeprefix("whsec_"))
+    if not key or not text(value).startswith("whsec_"):
+        raise ValueError("write whsec_ and then base64; `custody-gateway keygen` makes one")
+    return key
+
+
+def private_key(description: str, *kinds: type) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        advice = f"write an unencrypted {description} private key in PEM form"
+        # Newlines reach us as they are, as \n escapes, or as spaces from an unquoted shell variable.
+        flat = str(value).replace("\\r", " ").replace("\\n", " ")
+        block = re.search(r"-----BEGIN ([A-Z ]*PRIVATE KEY)-----([^-]+)-----END \1-----", flat)
+        der = from_base64("".join(block[2].split())) if block else None
+        if block is None or der is None:
+            raise ValueError(advice)
+        pem = f"-----BEGIN {block[1]}-----\n{base64.encodebytes(der).decode()}-----END {block[1]}-----\n"
+        try:
+            # The provider checks an RSA key's numbers when it loads the key. Once is enough: it takes 0.3 s.
+            key = serialization.load_pem_private_key(pem.encode(), None, unsafe_skip_rsa_key_validation=True)
+        except (ValueError, TypeError, UnsupportedAlgorithm):
+            raise ValueError(advice) from None
+        if not isinstance(key, kinds):
+            raise ValueError(advice)
+        return pem
+
+    return parse

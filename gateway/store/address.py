@@ -1,0 +1,69 @@
+"""Turns GATEWAY_REDIS_URL into connections: plain, TLS, Unix socket, Sentinel, or a node of a cluster."""
+
+import re
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from redis.asyncio.connection import AbstractConnection, Connection, parse_url
+from redis.asyncio.sentinel import Sentinel
+
+_SENTINEL_URL = re.compile(r"(rediss?)\+sentinel://([^/]*@)?([^/@]+)/([^/?]+)(/[0-9]*)?(\?.*)?", re.IGNORECASE)
+_TLS_OPTIONS = {"ssl_ca_certs", "ssl_certfile", "ssl_keyfile", "ssl_cert_reqs", "ssl_check_hostname"}
+_OPTIONS = {"host", "port", "path", "db", "username", "password", "connection_class"}
+_SENTINEL_TIMEOUT = 0.5
+_ADVICE = "write redis://host:6379, rediss://user:password@host, unix:///path or redis+sentinel://host1,host2/name"
+
+
+class Address:
+    def __init__(self, url: str) -> None:
+        url = re.sub(r"^valkey", "redis", url, flags=re.IGNORECASE)
+        self._sentinels: list[tuple[str, int]] = []
+        try:
+            if parts := _SENTINEL_URL.fullmatch(url):
+                scheme, login, hosts, service, database, query = parts.groups("")
+                nodes = [urlsplit("//" + host) for host in hosts.split(",")]
+                self._sentinels = [(node.hostname or "localhost", node.port or 26379) for node in nodes]
+                self._service = unquote(service)
+                url = f"{scheme}://{login}master{database}{query}"
+            self._options: dict[str, Any] = dict(parse_url(url))
+        except ValueError:
+            raise ValueError(f"{_ADVICE}, with special characters in a password percent-encoded") from None
+        if not self._options.keys() & {"host", "path"}:
+            raise ValueError(_ADVICE)
+        self._tls = url.lower().startswith("rediss")
+        self._sentinel_login = {
+            name: self._options.pop(f"sentinel_{name}", None) for name in ("username", "password") if self._sentinels
+        }
+        allowed = _OPTIONS | (_TLS_OPTIONS if self._tls else set())
+        if self._options.keys() - allowed:
+            raise ValueError(f"the only options after ? are db, and for rediss:// {', '.join(sorted(_TLS_OPTIONS))}")
+
+    async def connection(self, node: tuple[str, int] | None = None) -> AbstractConnection:
+        """A connection, not yet open, to `node` or else to the primary that the URL names."""
+        options = dict(self._options)
+        if node := node or await self._ask_sentinels():
+            options["host"], options["port"] = node
+        # The link keeps its own deadlines, and must never resend: a script that timed out may have run. A bare
+        # connection, unlike a client, does not retry. RESP2 keeps replies the same on every server.
+        kind = options.pop("connection_class", Connection)
+        connection: AbstractConnection = kind(**options, protocol=2, socket_timeout=None, driver_info=None)
+        return connection
+
+    async def _ask_sentinels(self) -> tuple[str, int] | None:
+        if not self._sentinels:
+            return None
+        options = {name: value for name, value in self._options.items() if name in _TLS_OPTIONS}
+        options |= self._sentinel_login | {"ssl": self._tls, "protocol": 2}
+        options |= {"socket_timeout": _SENTINEL_TIMEOUT, "socket_connect_timeout": _SENTINEL_TIMEOUT}
+        sentinel = Sentinel(self._sentinels, sentinel_kwargs=options)
+        try:
+            host, port = await sentinel.discover_master(self._service)
+            return str(host), int(port)
+        finally:
+            for client in sentinel.sentinels:
+                await client.aclose()
+
+
+def check_url(url: str) -> str:
+    Address(url)
+    return url

@@ -1,0 +1,109 @@
+"""The event log, and reading ranges of it."""
+
+import asyncio
+import heapq
+from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import msgspec
+
+from gateway.store.link import Link
+from gateway.store.queues import milliseconds
+from gateway.store.records import NewEvent, Origin, StoredEvent
+from gateway.store.scripts import Script
+from providers.model import Outcome, Relay, digest
+from providers.payload import LOWEST_SEQUENCE
+
+_PUBLISH, _RELAY = Script("publish"), Script("relay")
+
+
+def sortable(number: int) -> str:
+    """A 64-bit integer, signed or not, as text that sorts. Lua's numbers cannot hold it."""
+    return f"{number - LOWEST_SEQUENCE:020}"
+
+
+def event_members(related: Mapping[str, object], payload: bytes, **others: object) -> str:
+    """The members of an envelope that the store does not write itself, as JSON text."""
+    members = {name: value for name, value in others.items() if value is not None}
+    return msgspec.json.encode(members | {"related": related, "payload": msgspec.Raw(payload)})[1:-1].decode()
+
+
+def time_range(types: Sequence[str], first_ms: int, last_ms: int) -> tuple[list[str], str, str]:
+    """The indexes of some event types by time, and bounds on their entries that include both ends."""
+    return [f"log:{name}" for name in types], f"{first_ms * 1000:016}", f"{(last_ms + 1) * 1000:016}"
+
+
+def block_range(types: Sequence[str], chain: str, first: int, last: int) -> tuple[list[str], str, str]:
+    return [f"blocks:{chain}:{name}" for name in types], sortable(first), sortable(last + 1)
+
+
+class Events:
+    def __init__(self, link: Link, on_event: Callable[[], None], retention: float) -> None:
+        self._link, self._on_event, self._retention = link, on_event, retention
+
+    async def publish(self, event: NewEvent) -> str | None:
+        """Returns the id of an earlier recall if this one is refused for it."""
+        header = msgspec.json.encode(msgspec.structs.replace(event, rest=""))
+        earlier = await self._link.run(_PUBLISH, header, event.rest, durable=True)
+        self._on_event()
+        return earlier.decode() if earlier else None
+
+    async def relay(self, source: str, relay: Relay, origin: Origin) -> Outcome:
+        verdict = await self._link.run(
+            _RELAY,
+            digest(f"{source}\0{relay.stream}"),
+            sortable(relay.sequence or 0),
+            milliseconds(self._retention),
+            f"{source}.event.final",
+            msgspec.json.encode(origin),
+            event_members({"provider": source, "event": relay.event_type}, relay.payload),
+            durable=True,
+        )
+        self._on_event()
+        return Outcome(verdict.decode())
+
+    async def get(self, event_id: str) -> StoredEvent | None:
+        key = f"{self._link.prefix}event:{event_id}"
+        body, origin, chain, block, attempts = await self._link.command(
+            "HMGET", key, "body", "origin", "chain", "block", "attempts"
+        )
+        if body is None:
+            return None
+        return StoredEvent(
+            body,
+            msgspec.json.decode(origin, type=Origin) if origin else None,
+            chain.decode() if chain else None,
+            block.decode() if block else None,
+            (attempts or b"").decode().split(),
+        )
+
+    async def types(self) -> list[str]:
+        """The types that the log holds, which a catalogue of today may no longer list."""
+        shelves = await self._link.command("SMEMBERS", self._link.prefix + "shelves")
+        return sorted(shelf.decode() for shelf in shelves if shelf != b"direct")
+
+    async def last_seq(self) -> int:
+        return int(await self._link.command("GET", self._link.prefix + "seq") or 0)
+
+    async def last_block(self, chain: str) -> int | None:
+        indexes, _, _ = block_range(await self.types(), chain, 0, 0)
+        tops = await self._each(indexes, "ZRANGE", -1, -1)
+        return max((int(top[0].split(b":")[0]) + LOWEST_SEQUENCE for top in tops if top), default=None)
+
+    async def count(self, indexes: Sequence[str], after: str, before: str) -> int:
+        return int(sum(await self._each(indexes, "ZLEXCOUNT", f"({after}", f"({before}")))
+
+    async def read(
+        self, indexes: Sequence[str], after: str, before: str, count: int
+    ) -> list[tuple[str, StoredEvent | None]]:
+        """The next entries of the merged indexes, each with its event unless that has just expired."""
+        found = await self._each(indexes, "ZRANGE", f"({after}", f"({before}", "BYLEX", "LIMIT", 0, count)
+        entries = [entry.decode() for entry in islice(heapq.merge(*found), count)]
+        events = await asyncio.gather(*(self.get(entry.rpartition(":")[2]) for entry in entries))
+        return list(zip(entries, events, strict=True))
+
+    async def _each(self, indexes: Sequence[str], command: str, *arguments: str | int) -> list[Any]:
+        return await asyncio.gather(
+            *(self._link.command(command, self._link.prefix + index, *arguments) for index in indexes)
+        )

@@ -1,0 +1,31 @@
+#!lua flags=allow-oom
+-- One step of a leased job: saves its attempt and counters, then removes it, reschedules it, or leaves it leased.
+-- Returns for how many milliseconds the endpoint has only failed.
+-- uses: base, queue, deliveries
+local step = cjson.decode(ARGV[1])
+local queue = job_parts(step.job_id)
+local stats = P .. 'stats:' .. step.endpoint_id
+
+-- An attempt that was made is kept even if the lease has passed on.
+if step.attempt then save_attempt(step.attempt) end
+for _, counter in ipairs(step.counters or {}) do call('HINCRBY', stats, counter, 1) end
+
+if holds_lease(queue, step.job_id, step.token) then
+  if not step.job then
+    remove_job(step.job_id)
+  else
+    call('SET', P .. 'job:' .. step.job_id, step.job)
+    if step.wait_ms then
+      local receipt_is_in = step.awaiting and call('EXISTS', P .. 'receipt:' .. receipt_id_of(step.awaiting)) == 1
+      schedule(queue, step.job_id, receipt_is_in and now_us or now_us + step.wait_ms * 1000)
+    end
+  end
+end
+
+if step.health == 'succeeded' then
+  call('HDEL', stats, 'failing_since')
+elseif step.health == 'failed' then
+  call('HSETNX', stats, 'failing_since', now)
+  return now - call('HGET', stats, 'failing_since')
+end
+return 0

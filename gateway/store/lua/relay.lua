@@ -1,0 +1,10 @@
+#!lua
+-- Appends a relayed event unless its stream has had it, or a later one. Returns the verdict.
+-- uses: base, events
+local key, order, retention_ms = P .. 'relay:' .. ARGV[1], ARGV[2], ARGV[3]
+local mark = call('GET', key)
+local verdict = not mark and 'stored' or order > mark and 'stored' or order == mark and 'duplicate' or 'stale'
+-- A repeat writes too, so that WAIT has a write to wait for.
+call('SET', key, verdict == 'stored' and order or mark, 'PX', retention_ms)
+if verdict == 'stored' then append_event({type = ARGV[4], origin = ARGV[5], rest = ARGV[6]}) end
+return verdict

@@ -1,0 +1,40 @@
+#!lua
+-- Writes one exported record and rebuilds its indexes and queue entries. Returns 0 if the store has it already.
+-- uses: base, queue, events, approvals, deliveries
+local kind, id, document, expires_at, rank = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5]
+local key = P .. kind .. ':' .. id
+local record = cjson.decode(document)
+
+if kind == 'endpoint' then
+  call('SET', P .. 'endpoints-version', now_us)
+  return call('HSETNX', P .. 'endpoints', id, document)
+end
+if call('EXISTS', key) == 1 then return 0 end
+
+if kind == 'approval' then
+  call('SET', key, document)
+  index_approval(id, record)
+  index_term(id, record.subject_id)
+  if record.external_id then index_term(id, record.external_id) end
+  if next_signal(record) then schedule('signals', id, now_us) end
+  if record.watch and record.watch.state == 'polling' then schedule('polls:' .. record.provider, id, now_us) end
+elseif kind == 'job' then
+  return add_job(id, document) and 1 or 0
+elseif kind == 'attempt' or kind == 'receipt' then
+  file_record(kind, {id = id, document = document, endpoint_id = record.endpoint_id, status = record.status, rank = rank})
+elseif kind == 'replay' then
+  call('SET', key, document)
+  schedule('replays', id, now_us)
+elseif type(record) == 'string' then
+  call('SET', key, record)
+else
+  if kind == 'event' then
+    index_event(id, record.shelf, record.seq, record.chain, optional(record.block))
+    if record.outbox then schedule('outbox', id, record.seq) end
+    if tonumber(record.seq) > (tonumber(call('GET', P .. 'seq')) or 0) then call('SET', P .. 'seq', record.seq) end
+    record.outbox = nil
+  end
+  for field, value in pairs(record) do call('HSET', key, field, value) end
+end
+if expires_at > 0 then call('PEXPIREAT', key, expires_at) end
+return 1

@@ -1,0 +1,16 @@
+#!lua
+-- Replaces an endpoint if it is still as the caller read it. Returns 'saved', 'changed' or 'full'.
+-- uses: base
+local id, expected, document, enabling, limit = ARGV[1], ARGV[2], ARGV[3], ARGV[4] == '1', tonumber(ARGV[5])
+if (call('HGET', P .. 'endpoints', id) or '') ~= expected then return 'changed' end
+if enabling then
+  local enabled = 0
+  for _, other in ipairs(call('HVALS', P .. 'endpoints')) do
+    if not cjson.decode(other).disabled_reason then enabled = enabled + 1 end
+  end
+  if enabled >= limit then return 'full' end
+  call('HDEL', P .. 'stats:' .. id, 'failing_since')
+end
+call('HSET', P .. 'endpoints', id, document)
+call('SET', P .. 'endpoints-version', now_us)
+return 'saved'

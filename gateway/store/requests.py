@@ -1,0 +1,33 @@
+"""The answers kept for Idempotency-Key."""
+
+from typing import Literal
+
+from gateway.store.link import Link
+from gateway.store.queues import milliseconds
+from gateway.store.scripts import Script
+
+KEEP_SECONDS = 24 * 3600
+_BEGIN, _END = Script("begin_request"), Script("end_request")
+
+Standing = Literal["yours", "answered", "busy", "conflict"]
+
+
+class Requests:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    async def begin(self, slot: str, fingerprint: str, operation: str, lease: float) -> tuple[Standing, bytes]:
+        """With "yours" comes the operation id to use, and with "answered" the answer."""
+        times = milliseconds(lease), milliseconds(KEEP_SECONDS)
+        standing, *rest = await self._link.run(_BEGIN, slot, fingerprint, operation, *times)
+        return standing.decode(), rest[0] if rest else b""
+
+    async def answer(self, slot: str, answer: bytes) -> None:
+        await self._link.run(_END, slot, answer)
+
+    async def release(self, slot: str) -> None:
+        """The work may be half done, so the key keeps its operation id."""
+        await self._link.run(_END, slot, "")
+
+    async def forget(self, slot: str) -> None:
+        await self._link.command("DEL", f"{self._link.prefix}request:{slot}")

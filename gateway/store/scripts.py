@@ -1,0 +1,18 @@
+"""Loads the Lua files. A line `-- uses: a, b` stands for the text of lua/lib/a.lua and lua/lib/b.lua."""
+
+import hashlib
+import re
+from importlib.resources import files
+
+_LUA = files("gateway.store") / "lua"
+
+
+class Script:
+    def __init__(self, name: str) -> None:
+        text = (_LUA / f"{name}.lua").read_text()
+        self.source = re.sub(r"^-- uses: (.+)$", _libraries, text, flags=re.MULTILINE)
+        self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+def _libraries(line: re.Match[str]) -> str:
+    return "".join((_LUA / "lib" / f"{name}.lua").read_text() for name in line[1].split(", "))
