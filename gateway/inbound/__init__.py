@@ -1,0 +1,1 @@
+"""From a provider's call to the monitor. Start reading at pipeline.py."""

@@ -1,0 +1,121 @@
+"""A provider's public keys: cached, refreshed behind requests, and kept when a refresh fails."""
+
+import asyncio
+import contextlib
+import time
+
+from gateway.inbound.fetch import Fetcher, FetchError
+from gateway.logs import Throttle, log
+from providers.payload import Malformed
+from providers.provider import Call, Keys, Provider, Request, UnknownKey, Unverifiable, Verified
+
+MIN_GAP = 2.0
+REFRESH_AFTER = 600.0
+RETRY_AFTER = 10.0
+FETCH_DEADLINE = 3.0
+MAX_WAITERS = 256
+# These two matter only where each key has a URL of its own.
+MAX_URLS_PER_ROUND = 4
+MAX_URLS = 32
+
+
+class _Round:
+    """The fetches that go out together, shared by everyone who waits for one of them."""
+
+    def __init__(self) -> None:
+        self.wanted: dict[str, Request] = {}
+        self.errors: dict[str, str] = {}
+        self.done = asyncio.Event()
+
+
+class KeyCache:
+    def __init__(self, provider: Provider, fetcher: Fetcher) -> None:
+        self.keys: Keys = {}
+        self.fetched_at: float | None = None
+        self.problem: str | None = None
+        self._provider, self._fetcher = provider, fetcher
+        self._by_url: dict[str, tuple[Request, Keys]] = {}
+        self._next = _Round()
+        self._under_way: _Round | None = None
+        self._started_at = -MIN_GAP
+        self._refresh_at = 0.0
+        self._waiters = 0
+        self._task: asyncio.Task[None] | None = None
+        self._throttle = Throttle(1, 60)
+
+    async def verify(self, call: Call) -> Verified:
+        """The provider's own check, except that a key we lack is looked for before the call is judged."""
+        try:
+            return self._provider.verify(call, self.keys)
+        except UnknownKey as miss:
+            source = miss.source
+        if self._waiters >= MAX_WAITERS:
+            raise Unverifiable("too many calls are waiting for keys")
+        self._waiters += 1
+        try:
+            # A fetch that began before the call came may bring the key, but cannot show that there is no such key.
+            earlier, fresh = self._under_way, self._want(source)
+            if earlier:
+                await earlier.done.wait()
+                with contextlib.suppress(UnknownKey):
+                    return self._provider.verify(call, self.keys)
+            await fresh.done.wait()
+        finally:
+            self._waiters -= 1
+        if source.url in fresh.errors:
+            raise Unverifiable(f"the keys cannot be fetched: {fresh.errors[source.url]}")
+        return self._provider.verify(call, self.keys)
+
+    async def refresh_if_due(self) -> None:
+        """Fetches the key set, or looks again at the keys that were fetched one by one, so that revocations count."""
+        sources = [self._provider.key_set] if self._provider.key_set else [known for known, _ in self._by_url.values()]
+        if time.monotonic() >= self._refresh_at:
+            for source in sources:
+                with contextlib.suppress(Unverifiable):
+                    await self._want(source).done.wait()
+            self._refresh_at = time.monotonic() + (RETRY_AFTER if self.problem else REFRESH_AFTER)
+
+    async def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    def _want(self, source: Request) -> _Round:
+        if source.url not in self._next.wanted and len(self._next.wanted) >= MAX_URLS_PER_ROUND:
+            raise Unverifiable("too many different keys are being looked up")
+        self._next.wanted[source.url] = source
+        if self._task is None or self._task.done():
+            self._task = asyncio.create_task(self._run_rounds())
+        return self._next
+
+    async def _run_rounds(self) -> None:
+        while self._next.wanted:
+            await asyncio.sleep(self._started_at + MIN_GAP - time.monotonic())
+            current, self._next = self._next, _Round()
+            self._under_way, self._started_at = current, time.monotonic()
+            # A fetch counts as failed until it has succeeded, so that no fault here can condemn a real call.
+            current.errors = dict.fromkeys(current.wanted, "the fetch did not finish")
+            try:
+                fetches = (self._fetch(source, current) for source in current.wanted.values())
+                await asyncio.gather(*fetches, return_exceptions=True)
+            finally:
+                self._under_way = None
+                current.done.set()
+
+    async def _fetch(self, source: Request, current: _Round) -> None:
+        try:
+            answer = await self._fetcher.fetch(source, deadline=FETCH_DEADLINE, max_bytes=256 * 1024)
+            keys = self._provider.read_keys(answer.status, answer.body)
+        except (FetchError, Malformed) as error:
+            self.problem = current.errors[source.url] = str(error)
+            if (extra := self._throttle.admit()) is not None:
+                log.warning("keys cannot be fetched", provider=self._provider.name, reason=self.problem, **extra)
+            return
+        self._by_url.pop(source.url, None)
+        if keys:
+            self._by_url[source.url] = source, keys
+        if len(self._by_url) > MAX_URLS:
+            del self._by_url[next(iter(self._by_url))]
+        self.keys = {key_id: key for _, found in self._by_url.values() for key_id, key in found.items()}
+        self.fetched_at, self.problem = time.time(), None
+        del current.errors[source.url]

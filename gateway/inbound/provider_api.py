@@ -1,0 +1,108 @@
+"""Asks a provider's API, with its token refreshed once for all callers and its Retry-After honoured."""
+
+import asyncio
+import contextlib
+import re
+import time
+from collections.abc import Callable
+
+from gateway.backoff import retry_after
+from gateway.inbound.fetch import Fetched, Fetcher, FetchError
+from gateway.store.records import Approval, Origin
+from providers import payload
+from providers.model import ApprovalRef, Progress, Terminal, content_hash
+from providers.payload import Json, Malformed
+from providers.provider import PollApi, Request
+
+# For one whole question: a login, the request, and both again after a 401.
+DEADLINE = 8.0
+MAX_AT_ONCE = 8
+DEFAULT_PAUSE = 30.0
+MAX_PAUSE = 3600.0
+DEFAULT_TOKEN_LIFE = 4 * 3600
+LOGIN_RETRY_AFTER = 2.0
+
+
+class AskFailed(Exception):
+    def __init__(self, reason: str, status: int | None = None, pause: float | None = None) -> None:
+        super().__init__(reason)
+        self.status = status
+        self.pause = pause  # How long the provider wants to be left alone.
+
+
+class ProviderApi:
+    def __init__(self, api: PollApi, fetcher: Fetcher, per_minute: int) -> None:
+        self.api, self.per_minute = api, per_minute
+        self._fetcher = fetcher
+        self._room = asyncio.Semaphore(MAX_AT_ONCE)
+        self._login_lock = asyncio.Lock()
+        self._token: str | None = None
+        self._login_failure = ""
+        self._login_at = 0.0  # When the token, or the failure to get one, runs out.
+        self._paused_until = 0.0
+
+    async def look_up(self, ref: ApprovalRef, known: Approval | None) -> tuple[Terminal | Progress, Origin]:
+        """Raises AskFailed, or NotPollable."""
+        ids = {"keyId": known.key_id, "walletId": known.wallet_id} if known else {}
+        locator = {name: value for name, value in ids.items() if value}
+        body = await self.ask(lambda token: self.api.request(ref, locator, token, time.time()))
+        try:
+            return self.api.read(ref, payload.parse_object(body)), Origin("provider-poll", content_hash(body), None)
+        except Malformed as error:
+            raise AskFailed(f"the answer cannot be read: {error}") from None
+
+    async def ask(
+        self, build: Callable[[str | None], Request], *, deadline: float = DEADLINE, max_bytes: int = 1 << 20
+    ) -> bytes:
+        if (pause := self._paused_until - time.monotonic()) > 0:
+            raise AskFailed("the provider has asked for a pause", 429, pause)
+        try:
+            async with asyncio.timeout(deadline), self._room:
+                token = await self._current_token()
+                answer = await self._fetcher.fetch(build(token), deadline=deadline, max_bytes=max_bytes)
+                if answer.status == 401 and token:
+                    token = await self._current_token(rejected=token)
+                    answer = await self._fetcher.fetch(build(token), deadline=deadline, max_bytes=max_bytes)
+        except TimeoutError:
+            raise AskFailed(f"no whole answer within {deadline:g} s") from None
+        except FetchError as error:
+            raise AskFailed(str(error)) from None
+        if answer.status != 200:
+            raise self._failure(answer)
+        return answer.body
+
+    async def _current_token(self, rejected: str | None = None) -> str | None:
+        async with self._login_lock:
+            if time.monotonic() >= self._login_at or (rejected and rejected == self._token):
+                if (login := self.api.login()) is None:
+                    return None
+                await self._log_in(login)
+            if self._token is None:
+                raise AskFailed(f"logging in failed: {self._login_failure}")
+            return self._token
+
+    async def _log_in(self, login: Request) -> None:
+        try:
+            answer = await self._fetcher.fetch(login)
+            if answer.status != 200:
+                raise self._failure(answer)
+            grant = payload.parse_object(answer.body)
+            token = grant.get("access_token")
+            if not isinstance(token, str) or not re.fullmatch(r"[!-~]+", token):
+                raise Malformed("the answer has no access_token")
+        except (AskFailed, FetchError, Malformed) as error:
+            self._token, self._login_failure, life = None, str(error), LOGIN_RETRY_AFTER
+        else:
+            self._token, life = token, 0.9 * (payload.integer(grant.get("expires_in")) or DEFAULT_TOKEN_LIFE)
+        self._login_at = time.monotonic() + life
+
+    def _failure(self, answer: Fetched) -> AskFailed:
+        pause = retry_after(answer.headers.get("retry-after"), time.time(), MAX_PAUSE)
+        if pause is None and answer.status == 429:
+            pause = DEFAULT_PAUSE
+        if pause:
+            self._paused_until = time.monotonic() + pause
+        document: Json = {}
+        with contextlib.suppress(Malformed):
+            document = payload.parse_object(answer.body)
+        return AskFailed(self.api.explain(answer.status, document), answer.status, pause)

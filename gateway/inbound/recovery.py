@@ -1,0 +1,65 @@
+"""Reads back the events that DFNS failed to deliver. They come from its API with our token, so need no signature."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Callable
+
+from gateway.inbound.provider_api import AskFailed, ProviderApi
+from gateway.inbound.sources import Source
+from gateway.store.records import Origin
+from providers import payload
+from providers.dfns import DfnsApi
+from providers.model import Classified, Ignored, Outcome, content_hash
+from providers.payload import Json, Malformed
+from providers.provider import Verified
+
+MAX_PAGES = 5000
+MAX_PAGE_BYTES = 16 << 20
+PAGE_DEADLINE = 30.0
+TRIES = 5
+
+
+async def failed_dfns_events(
+    source: Source, api: ProviderApi, webhook_id: str, tell: Callable[[str], None]
+) -> AsyncIterator[tuple[Classified, Origin]]:
+    tokens: list[str] = []
+    while True:
+        page = await _page(api, webhook_id, tokens[-1] if tokens else None, tell)
+        items = page.get("items")
+        if not isinstance(items, list):
+            raise AskFailed("the answer has no list of items")
+        tell(f"page {len(tokens) + 1}: {len(items)} events")
+        for item in items:
+            body = json.dumps(item, separators=(",", ":")).encode()
+            try:
+                event = source.provider.classify(Verified(body, None))
+            except Malformed as error:
+                event = Ignored(Outcome.MALFORMED, str(error))
+            yield event, Origin("provider-recovery", content_hash(body), None)
+        token = page.get("nextPageToken")
+        if not token:
+            return
+        if token in tokens or len(tokens) >= MAX_PAGES:
+            raise AskFailed("the pages repeat, or do not end")
+        tokens.append(str(token))
+        await asyncio.sleep(60 / api.per_minute)
+
+
+async def _page(api: ProviderApi, webhook_id: str, token: str | None, tell: Callable[[str], None]) -> Json:
+    assert isinstance(api.api, DfnsApi)
+    request = api.api.failed_events(webhook_id, token)
+    attempt = 0
+    while True:
+        attempt += 1
+        try:
+            return payload.parse_object(
+                await api.ask(lambda _: request, deadline=PAGE_DEADLINE, max_bytes=MAX_PAGE_BYTES)
+            )
+        except Malformed as error:
+            raise AskFailed(f"the answer cannot be read: {error}") from None
+        except AskFailed as error:
+            if attempt == TRIES or (error.status and error.status < 500 and error.status != 429):
+                raise
+            pause = error.pause or 2.0 ** (attempt - 1)
+            tell(f"{error}; trying again in {pause:g} s")
+            await asyncio.sleep(pause + 0.01)

@@ -1,0 +1,113 @@
+"""Tells the log, the metrics and the console what happened."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Collection
+
+from msgspec import Struct
+
+from gateway.logs import Throttle, log
+from gateway.metrics import Metrics
+from gateway.monitor import Reply, Result
+from gateway.store import Store
+from gateway.store.activity import MAX_REFUSALS
+from gateway.store.records import Refused
+from providers.model import ApprovalRef, Decision, Outcome, Terminal
+
+# Anyone on the network can cause these, so their log lines are throttled. The metrics still count each one.
+UNVERIFIED = frozenset(
+    {Outcome.BAD_SIGNATURE, Outcome.UNVERIFIABLE, Outcome.TOO_LARGE, Outcome.TIMEOUT, Outcome.FORBIDDEN}
+)
+ROUTINE = frozenset(
+    {Outcome.DISPATCHED, Outcome.STORED, Outcome.INTERMEDIATE, Outcome.UNKNOWN, Outcome.DUPLICATE, Outcome.STALE}
+)
+POLL_RESULTS = ("decided", "pending", "failed", "not_pollable", "given_up")
+
+
+class Handled(Struct, frozen=True):
+    outcome: Outcome
+    reason: str
+    ref: ApprovalRef | None = None
+    decision: Decision | None = None
+
+
+class Reporter:
+    def __init__(self, store: Store, metrics: Metrics, providers: Collection[str]) -> None:
+        self._store = store
+        self._callbacks = metrics.counters("callbacks", "Callbacks answered.", provider=providers, outcome=Outcome)
+        self._latency = metrics.histograms("callback_seconds", "Time to answer a callback.", provider=providers)
+        self._reversals = metrics.counters("reversals", "Decisions that a provider reversed.", provider=providers)
+        self._signals = metrics.counters("signals", "Attempts to signal the monitor.", result=Result)
+        self._polls = metrics.counters("polls", "Polls of a provider.", provider=providers, result=POLL_RESULTS)
+        self._throttles = {(name, outcome): Throttle(100, 10) for name in providers for outcome in UNVERIFIED}
+        self._poll_throttle, self._monitor_throttle = Throttle(5, 60), Throttle(6, 60)
+        self._counts: Counter[str] = Counter()
+        self._latest: dict[str, int] = {}
+        self._refusals: deque[Refused] = deque(maxlen=MAX_REFUSALS // 10)
+        self.monitor_problem: str | None = None
+
+    def callback(self, provider: str, handled: Handled, status: int, client: str, started: float) -> None:
+        outcome, now = handled.outcome, time.time()
+        self._callbacks[provider, outcome].inc()
+        self._latency[provider,].observe(now - started)
+        self._count(f"{provider}:{outcome}", now)
+        if outcome not in ROUTINE:
+            self._refusals.append(Refused(int(now * 1000), provider, outcome, handled.reason, client))
+        extra = self._throttles[provider, outcome].admit() if outcome in UNVERIFIED else {}
+        if extra is None:
+            return
+        if handled.ref:
+            extra = {
+                "subject": handled.ref.subject_id,
+                "domain": handled.ref.domain_id,
+                "decision": handled.decision and handled.decision.value,
+            }
+        (log.info if outcome in ROUTINE else log.warning)(
+            "callback",
+            provider=provider,
+            outcome=outcome.value,
+            reason=handled.reason,
+            status=status,
+            **extra,
+            client=client,
+            ms=round((now - started) * 1000, 1),
+        )
+
+    def reversal(self, event: Terminal) -> None:
+        ref = event.ref
+        self._reversals[ref.provider,].inc()
+        self._count(f"reversal:{ref.provider}", time.time())
+        log.warning("reversal", provider=ref.provider, subject=ref.subject_id, decision=event.decision.value)
+
+    def signal(self, reply: Reply) -> None:
+        """An outage is logged when it begins and ends, not once for each attempt."""
+        self._signals[reply.result,].inc()
+        self._count(f"monitor:{reply.result}", time.time())
+        problem = reply.detail if reply.result is Result.RETRYABLE else None
+        if bool(problem) != bool(self.monitor_problem) and (extra := self._monitor_throttle.admit()) is not None:
+            if problem:
+                log.error("the monitor is failing", reason=problem, **extra)
+            else:
+                log.info("the monitor answers again", **extra)
+        self.monitor_problem = problem
+
+    def poll(self, ref: ApprovalRef, result: str, detail: str) -> None:
+        self._polls[ref.provider, result].inc()
+        self._count(f"poll:{ref.provider}:{result}", time.time())
+        fields = {"provider": ref.provider, "subject": ref.subject_id, "result": result, "reason": detail}
+        if result == "decided":
+            log.info("poll", **fields)
+        elif result != "pending" and (extra := self._poll_throttle.admit() if result == "failed" else {}) is not None:
+            log.warning("poll", **fields, **extra)
+
+    async def flush(self) -> None:
+        """Shares what was counted with the other instances. If the store is away, the console goes without it."""
+        counts, latest, refusals = self._counts, self._latest, list(self._refusals)
+        if counts:
+            self._counts, self._latest = Counter(), {}
+            self._refusals.clear()
+            await self._store.activity.add(counts, latest, refusals)
+
+    def _count(self, name: str, now: float) -> None:
+        self._counts[name] += 1
+        self._latest[name] = int(now * 1000)

@@ -1,0 +1,40 @@
+"""Prometheus counters. Every label takes its values from a fixed list, never from a request."""
+
+import os
+from collections.abc import Iterable
+from itertools import product
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, disable_created_metrics, generate_latest
+from prometheus_client.multiprocess import MultiProcessCollector
+
+PREFIX = "custody_gateway_"
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._registry = CollectorRegistry()
+
+    def counters(self, name: str, meaning: str, **labels: Iterable[str]) -> dict[tuple[str, ...], Counter]:
+        """One counter for each combination of labels. They all start at 0, so that `increase()` sees a first event."""
+        family = Counter(PREFIX + name, meaning, list(labels), registry=self._registry)
+        return {values: family.labels(*values) for values in product(*labels.values())}
+
+    def histograms(self, name: str, meaning: str, **labels: Iterable[str]) -> dict[tuple[str, ...], Histogram]:
+        family = Histogram(PREFIX + name, meaning, list(labels), registry=self._registry, buckets=_SECONDS)
+        return {values: family.labels(*values) for values in product(*labels.values())}
+
+    def render(self, gauges: Iterable[Metric]) -> bytes:
+        # With several workers the counters live in shared files, and whichever worker is asked adds them up.
+        shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
+        counters = MultiProcessCollector(None) if shared else self._registry  # type: ignore[no-untyped-call]
+        return generate_latest(_Fixed([*counters.collect(), *gauges]))
+
+
+class _Fixed:
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
