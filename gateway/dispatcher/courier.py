@@ -1,0 +1,202 @@
+"""Makes delivery attempts. Each endpoint has a queue and a worker of its own, so a hanging one delays no other."""
+
+import asyncio
+import base64
+import secrets
+import time
+from functools import lru_cache, partial
+
+from msgspec.structs import replace
+
+from gateway.backoff import backoff, retry_after
+from gateway.clock import now_ms, now_us
+from gateway.dispatcher.endpoints import EndpointBook
+from gateway.dispatcher.envelopes import redact
+from gateway.dispatcher.failures import (
+    DELIVERED,
+    ENDINGS,
+    GIVEN_UP,
+    NOT_RETRIED,
+    PENDING,
+    RECEIPT_ENDINGS,
+    FailureClass,
+    ending_for,
+)
+from gateway.dispatcher.guard import Blocked, Guard
+from gateway.logs import Throttle, log
+from gateway.masterkey import MasterKey, WrongMasterKey
+from gateway.metrics import Metrics
+from gateway.receiver import content_digest
+from gateway.sender import Sender, SendError
+from gateway.settings.schema import OutboundSettings
+from gateway.standard_webhooks import signed_headers
+from gateway.store import Store
+from gateway.store.deliveries import Claim, receipt_id
+from gateway.store.records import Attempt
+from gateway.worker import IDLE_SECONDS, LEASE_MARGIN, Worker, every
+from providers.model import content_hash
+
+LONGEST_RETRY = 6 * 3600.0
+JITTER = 0.3
+# How long a job rests while its endpoint is disabled, or its secret cannot be read.
+DISABLED_REST, UNREADABLE_REST = 600.0, 30.0
+
+
+class Courier:
+    def __init__(
+        self,
+        settings: OutboundSettings,
+        store: Store,
+        book: EndpointBook,
+        guard: Guard,
+        sender: Sender,
+        master: MasterKey,
+        metrics: Metrics,
+    ) -> None:
+        self._settings, self._deliveries, self._book, self._sender = settings, store.deliveries, book, sender
+        self._checked_url = lru_cache(2048)(guard.check)
+        self._key = lru_cache(4096)(lambda sealed, owner: base64.b64decode(master.unseal(sealed, owner)))
+        self._workers: dict[str, Worker[Claim]] = {}
+        self._tasks: asyncio.TaskGroup | None = None
+        self._throttle = Throttle(20, 60)
+        self._counted = metrics.counters(
+            "deliveries", "Delivery attempts, and deliveries given up.", result=(*ENDINGS, GIVEN_UP)
+        )
+        self._latency = metrics.histograms(
+            "delivery_seconds", "Time that a delivery attempt took.", result=("delivered", "failed")
+        )
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as self._tasks:
+            try:
+                await every(IDLE_SECONDS, self._wake_due_endpoints)
+            finally:
+                self._tasks = None
+
+    def wake(self, endpoint_id: str) -> None:
+        if endpoint_id in self._workers:
+            self._workers[endpoint_id].wake()
+        elif self._tasks:
+            claim = partial(self._deliveries.claim_jobs, endpoint_id, lease=self._settings.timeout + LEASE_MARGIN)
+            self._workers[endpoint_id] = Worker("delivery", claim, self._work, self._settings.concurrency, idle=None)
+            self._tasks.create_task(self._workers[endpoint_id].run())
+
+    async def _wake_due_endpoints(self) -> None:
+        for endpoint_id in await self._deliveries.due_endpoints():
+            self.wake(endpoint_id)
+
+    async def _work(self, claim: Claim) -> None:
+        job, endpoint = claim.job, claim.endpoint
+        if job.awaiting:
+            await self._judge_receipt(claim, job.awaiting)
+        elif not endpoint.disabled_reason:
+            try:
+                keys = [self._key(sealed, endpoint.id) for sealed in endpoint.secrets_at(claim.now)]
+            except WrongMasterKey as error:
+                self._warn("a delivery cannot be signed", endpoint=endpoint.id, reason=str(error))
+                await self._rest(claim, UNREADABLE_REST)
+            else:
+                await self._attempt(claim, keys)
+        else:
+            await self._rest(claim, DISABLED_REST)
+
+    async def _rest(self, claim: Claim, seconds: float) -> None:
+        if claim.now < claim.job.give_up_at:
+            await self._deliveries.advance(claim, claim.job, wait=seconds)
+        else:
+            self._counted[GIVEN_UP,].inc()
+            await self._deliveries.advance(claim, None, counters=[GIVEN_UP])
+
+    async def _attempt(self, claim: Claim, keys: list[bytes]) -> None:
+        job, endpoint = claim.job, claim.endpoint
+        body = redact(claim.envelope, job.redacted)
+        job.attempts += 1
+        attempt = Attempt(
+            "whd_" + secrets.token_hex(16),  # Unguessable, since a receipt needs no other credential to fail it.
+            endpoint.id,
+            job.event_id,
+            job.event_type,
+            job.id,
+            job.attempts,
+            PENDING,
+            now_us(),
+            content_hash(body),
+            job.redacted,
+        )
+        if job.receipts:  # The receipt may come before the answer, so the attempt must be known first.
+            job.awaiting, attempt.receipt_deadline = attempt.id, claim.now + int(self._settings.receipt_window * 1000)
+            await self._deliveries.advance(claim, job, attempt=attempt)
+
+        ending, pause = await self._post(claim, attempt, body, keys)
+        if ending == DELIVERED and attempt.receipt_deadline:
+            wait = (attempt.receipt_deadline - claim.now - (attempt.duration_ms or 0)) / 1000
+            await self._deliveries.advance(claim, job, wait=wait, attempt=attempt)
+            self.wake(endpoint.id)
+        else:
+            await self._conclude(claim, attempt, ending, pause)
+
+    async def _post(self, claim: Claim, attempt: Attempt, body: bytes, keys: list[bytes]) -> tuple[str, float | None]:
+        """Fills in the attempt. Returns how it ended, and any pause that the receiver asked for."""
+        started = time.time()
+        headers = signed_headers(keys, attempt.event_id, started, body)
+        headers["webhook-delivery-id"], headers["webhook-endpoint-id"] = attempt.id, attempt.endpoint_id
+        headers["content-digest"] = content_digest(body)
+        try:
+            answer = await self._sender.post(self._checked_url(claim.endpoint.url), body, headers)
+        except Blocked as blocked:
+            attempt.error = f"the URL is refused: {blocked.strerror}"
+            return FailureClass.DNS_FAIL, None
+        except SendError as error:
+            attempt.error = str(error)
+            return FailureClass(error.stage), None
+        finally:
+            attempt.duration_ms = round((time.time() - started) * 1000)
+        attempt.http_status, attempt.excerpt = answer.status, answer.excerpt.decode(errors="replace") or None
+        return ending_for(answer.status), retry_after(answer.headers.get("retry-after"), started, LONGEST_RETRY)
+
+    async def _judge_receipt(self, claim: Claim, attempt_id: str) -> None:
+        attempts, receipts = await asyncio.gather(
+            self._deliveries.attempts([attempt_id]), self._deliveries.receipts([receipt_id(attempt_id)])
+        )
+        if not attempts:  # An import can bring a job without it.
+            await self._deliveries.advance(claim, replace(claim.job, awaiting=None), wait=0)
+        elif receipts:
+            await self._conclude(claim, attempts[0], RECEIPT_ENDINGS[receipts[0].status], None)
+        elif (left := (attempts[0].receipt_deadline or 0) - claim.now) > 0:
+            await self._deliveries.advance(claim, claim.job, wait=left / 1000)
+        else:
+            await self._conclude(claim, attempts[0], FailureClass.RECEIPT_TIMEOUT, None)
+
+    async def _conclude(self, claim: Claim, attempt: Attempt, ending: str, pause: float | None) -> None:
+        attempt.status = ending
+        self._counted[ending,].inc()
+        self._latency["delivered" if ending == DELIVERED else "failed",].observe((attempt.duration_ms or 0) / 1000)
+        if ending == DELIVERED:
+            await self._deliveries.advance(claim, None, attempt=attempt, counters=[ending], health="succeeded")
+            return
+
+        wait = max(pause or 0, backoff(attempt.number, self._settings.retry_base, LONGEST_RETRY, JITTER))
+        next_at = now_ms() + int(wait * 1000)
+        if ending not in NOT_RETRIED and next_at <= claim.job.give_up_at:
+            job, counters, attempt.next_attempt_at = replace(claim.job, awaiting=None), [ending], next_at
+        else:
+            job, counters = None, [ending, GIVEN_UP]
+            self._counted[GIVEN_UP,].inc()
+        failing_for = await self._deliveries.advance(
+            claim, job, wait=wait, attempt=attempt, counters=counters, health="failed"
+        )
+        self._warn(
+            "delivery failed",
+            endpoint=attempt.endpoint_id,
+            evt=attempt.event_id,
+            failure=str(ending),
+            retried=bool(job),
+        )
+        if attempt.http_status == 410:
+            await self._book.disable_for_failing(claim.endpoint, "it answered 410 Gone")
+        elif failing_for >= self._settings.disable_after:
+            await self._book.disable_for_failing(claim.endpoint, f"it only failed for {failing_for:.0f} s")
+
+    def _warn(self, message: str, **fields: object) -> None:
+        if (extra := self._throttle.admit()) is not None:
+            log.warning(message, **fields, **extra)

@@ -1,0 +1,42 @@
+"""The ways in which a delivery attempt can end."""
+
+from enum import StrEnum
+
+PENDING, DELIVERED, FAILED = "pending", "delivered", "failed"
+# Counted beside the attempts: deliveries that will not be tried again.
+GIVEN_UP = "given_up"
+
+
+class FailureClass(StrEnum):
+    HTTP_4XX = "HTTP_4XX"
+    HTTP_4XX_RETRYABLE = "HTTP_4XX_RETRYABLE"
+    HTTP_5XX = "HTTP_5XX"
+    DNS_FAIL = "DNS_FAIL"
+    TLS_FAIL = "TLS_FAIL"
+    CONNECT_TIMEOUT = "CONNECT_TIMEOUT"
+    READ_TIMEOUT = "READ_TIMEOUT"
+    INVALID_RESPONSE = "INVALID_RESPONSE"
+    RECEIPT_TIMEOUT = "RECEIPT_TIMEOUT"
+    RECEIPT_INVALID_SIG = "RECEIPT_INVALID_SIG"
+    RECEIPT_HASH_MISMATCH = "RECEIPT_HASH_MISMATCH"
+
+
+NOT_RETRIED = frozenset({FailureClass.HTTP_4XX, FailureClass.RECEIPT_INVALID_SIG, FailureClass.RECEIPT_HASH_MISMATCH})
+ENDINGS = (DELIVERED, *FailureClass)
+
+# A receipt's verification status, and what it makes of the attempt.
+RECEIPT_ENDINGS = {
+    "verified": DELIVERED,
+    "invalid_signature": FailureClass.RECEIPT_INVALID_SIG,
+    "hash_mismatch": FailureClass.RECEIPT_HASH_MISMATCH,
+}
+
+
+def ending_for(http_status: int) -> str:
+    if 200 <= http_status < 300:
+        return DELIVERED
+    if http_status in (408, 429):
+        return FailureClass.HTTP_4XX_RETRYABLE
+    if 400 <= http_status < 500:
+        return FailureClass.HTTP_4XX
+    return FailureClass.HTTP_5XX if 500 <= http_status < 600 else FailureClass.INVALID_RESPONSE

@@ -1,0 +1,101 @@
+"""Chain-of-custody proofs: the hops of an event under an RFC 6962 tree, whose root the gateway signs."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jwt
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import Struct
+
+from gateway.dispatcher.envelopes import read_envelope
+from gateway.errors import not_found
+from gateway.store import Store
+from gateway.store.deliveries import receipt_id
+from providers.model import content_hash
+from providers.payload import timestamp
+from providers.signatures import to_base64url
+
+_TOKEN_TYPE = "custody-proof.v1"
+
+
+class InvalidProof(Exception):
+    pass
+
+
+class Hop(Struct, rename="camel", omit_defaults=True, forbid_unknown_fields=True):
+    stage: str
+    content_hash: str
+    recorded_at: str
+    signed_by: str | msgspec.UnsetType = msgspec.UNSET
+    endpoint_id: str | msgspec.UnsetType = msgspec.UNSET
+
+
+class Proof(Struct, rename="camel"):
+    evt_id: str
+    hops: list[Hop]
+    merkle_root: str
+    platform_signature: str  # A compact JWS (EdDSA) over `evtId` and `merkleRoot`.
+
+
+async def build_proof(store: Store, key: Ed25519PrivateKey, event_id: str) -> Proof:
+    event = await store.events.get(event_id)
+    if event is None:
+        raise not_found("event")
+    written = _time(read_envelope(event.body).seq)
+    hops = [Hop("outbox-write", content_hash(event.body), written)]
+    if origin := event.origin:
+        hops.insert(0, Hop(origin.stage, origin.content_hash, written, origin.signed_by or msgspec.UNSET))
+
+    later: dict[tuple[str, str], tuple[int, Hop]] = {}
+    for attempt in await store.deliveries.attempts(event.attempt_ids):
+        hop = Hop("payload-prepared", attempt.body_hash, _time(attempt.rank), endpoint_id=attempt.endpoint_id)
+        later.setdefault((attempt.endpoint_id, attempt.body_hash), (attempt.rank, hop))  # Retries send the same bytes.
+    for receipt in await store.deliveries.receipts(map(receipt_id, event.attempt_ids)):
+        if receipt.status == "verified":
+            hop = Hop("receipt", receipt.event_hash, _time(receipt.rank), receipt.endpoint_id, receipt.endpoint_id)
+            later[receipt.id, ""] = receipt.rank, hop
+    hops += [hop for _, hop in sorted(later.values(), key=lambda entry: entry[0])]
+
+    root = merkle_root(hops)
+    headers = {"typ": _TOKEN_TYPE, "kid": public_jwks(key)["keys"][0]["kid"]}
+    return Proof(event_id, hops, root, jwt.encode({"evtId": event_id, "merkleRoot": root}, key, "EdDSA", headers))
+
+
+def verify_proof(proof: Proof, jwks: Mapping[str, Any]) -> None:
+    """The keys must come from the gateway, never from whoever hands over the proof."""
+    if not proof.hops or merkle_root(proof.hops) != proof.merkle_root:
+        raise InvalidProof("the hops do not add up to merkleRoot")
+    try:
+        header = jwt.get_unverified_header(proof.platform_signature)
+        key = jwt.PyJWKSet.from_dict(dict(jwks))[str(header.get("kid"))]
+        signed = jwt.decode(proof.platform_signature, key, algorithms=["EdDSA"])
+    except KeyError:
+        raise InvalidProof("the key set does not hold the key that signed it") from None
+    except jwt.PyJWTError as error:
+        raise InvalidProof(f"platformSignature does not verify: {error}") from None
+    if header.get("typ") != _TOKEN_TYPE or signed != {"evtId": proof.evt_id, "merkleRoot": proof.merkle_root}:
+        raise InvalidProof("platformSignature is for another event or root")
+
+
+def public_jwks(key: Ed25519PrivateKey) -> dict[str, list[dict[str, str]]]:
+    required = {"crv": "Ed25519", "kty": "OKP", "x": to_base64url(key.public_key().public_bytes_raw()).decode()}
+    thumbprint = to_base64url(hashlib.sha256(msgspec.json.encode(required)).digest()).decode()  # RFC 7638
+    return {"keys": [required | {"kid": thumbprint, "use": "sig", "alg": "EdDSA"}]}
+
+
+def merkle_root(hops: Sequence[Hop]) -> str:
+    return "sha256:" + tree_hash([msgspec.json.encode(hop, order="sorted") for hop in hops]).hex()
+
+
+def tree_hash(leaves: Sequence[bytes]) -> bytes:
+    """RFC 6962, section 2.1."""
+    if len(leaves) == 1:
+        return hashlib.sha256(b"\0" + leaves[0]).digest()
+    split = 1 << ((len(leaves) - 1).bit_length() - 1)
+    return hashlib.sha256(b"\1" + tree_hash(leaves[:split]) + tree_hash(leaves[split:])).digest()
+
+
+def _time(microseconds: int) -> str:
+    return timestamp(microseconds // 1000) or ""

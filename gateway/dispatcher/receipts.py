@@ -1,0 +1,74 @@
+"""Takes the receipts with which receivers counter-sign deliveries."""
+
+import hmac
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from gateway.clock import now_ms, now_us
+from gateway.dispatcher.courier import Courier
+from gateway.dispatcher.endpoints import EndpointBook
+from gateway.errors import Refusal, not_found
+from gateway.masterkey import MasterKey
+from gateway.receiver import receipt_signature
+from gateway.store import Store
+from gateway.store.deliveries import receipt_id
+from gateway.store.records import Attempt, Receipt
+
+Field = Annotated[str, Meta(max_length=256)]
+
+
+class Submission(Struct, rename="camel"):
+    delivery_id: Field
+    evt_id: Field
+    endpoint_id: Field
+    consumer_signature: Field
+    inner_event_hash: Field
+
+
+class ReceiptDesk:
+    def __init__(self, store: Store, book: EndpointBook, courier: Courier, master: MasterKey) -> None:
+        self._store, self._book, self._courier, self._master = store, book, courier, master
+
+    async def submit(self, submission: Submission) -> Receipt:
+        """An attempt keeps its first receipt, so submitting again changes nothing."""
+        attempts = await self._store.deliveries.attempts([submission.delivery_id])
+        if not attempts or (attempts[0].event_id, attempts[0].endpoint_id) != (
+            submission.evt_id,
+            submission.endpoint_id,
+        ):
+            raise not_found("delivery")
+        attempt = attempts[0]
+        if attempt.receipt_deadline is None:
+            fix = "Turn counterSignedReceipts on. It holds for deliveries queued from then on."
+            raise Refusal(409, "RECEIPT_NOT_EXPECTED", "This delivery takes no receipt.", fix)
+        receipt = Receipt(
+            receipt_id(attempt.id),
+            attempt.endpoint_id,
+            attempt.event_id,
+            attempt.id,
+            await self._verify(submission, attempt),
+            now_us(),
+            submission.consumer_signature,
+            submission.inner_event_hash,
+        )
+        kept = await self._store.deliveries.submit_receipt(receipt, attempt)
+        if kept is None:
+            raise Refusal(409, "RECEIPT_TIMEOUT", "The receipt window has closed.", "Submit one for the next attempt.")
+        self._courier.wake(attempt.endpoint_id)
+        if "invalid_signature" in (receipt.status, kept.status):
+            fix = "Key the HMAC with the text of the secret, without its prefix. Then retry the delivery."
+            raise Refusal(401, "RECEIPT_INVALID_SIG", "The receipt's signature does not verify.", fix)
+        if "hash_mismatch" in (receipt.status, kept.status):
+            fix = "Hash the raw bytes of the request. Then retry the delivery."
+            raise Refusal(400, "RECEIPT_HASH_MISMATCH", "innerEventHash is not the hash of what was sent.", fix)
+        return kept
+
+    async def _verify(self, submission: Submission, attempt: Attempt) -> str:
+        endpoint = await self._book.get(attempt.endpoint_id)
+        for sealed in endpoint.secrets_at(now_ms()):
+            secret = self._master.unseal(sealed, endpoint.id)
+            expected = receipt_signature(secret, attempt.id, endpoint.id, attempt.event_id, submission.inner_event_hash)
+            if hmac.compare_digest(expected.encode(), submission.consumer_signature.encode()):
+                return "verified" if submission.inner_event_hash == attempt.body_hash else "hash_mismatch"
+        return "invalid_signature"
