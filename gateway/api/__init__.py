@@ -1,0 +1,1 @@
+"""The management routes: parse, call, render."""

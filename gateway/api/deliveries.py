@@ -1,0 +1,178 @@
+"""/api/v2/webhooks/{id}/...: attempts, tests, retries and replays. And /api/v2/webhook-receipts."""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+from gateway.api.routing import Call, Operations
+from gateway.api.shapes import Many, One, Paging, many, one
+from gateway.dispatcher.failures import DELIVERED, FAILED, PENDING, RECEIPT_ENDINGS, FailureClass
+from gateway.dispatcher.publishing import EventId
+from gateway.dispatcher.receipts import Submission
+from gateway.dispatcher.resending import ReplayRequest, ReplayStarted
+from gateway.errors import not_found
+from gateway.services import Services
+from gateway.store.records import Attempt, Receipt
+from providers.payload import timestamp
+
+operations = Operations()
+
+
+class DeliveryFilter(Paging):
+    status: Literal["pending", "delivered", "failed"] | None = field(default=None, name="filter[status]")
+    failure_class: FailureClass | None = field(default=None, name="filter[failureClass]")
+    evt_id: EventId | None = field(default=None, name="filter[evtId]")
+
+
+class ReceiptFilter(Paging):
+    endpoint_id: str | None = field(default=None, name="filter[endpointId]")
+    status: Literal["verified", "invalid_signature", "hash_mismatch"] | None = field(
+        default=None, name="filter[verificationStatus]"
+    )
+
+
+class DeliveryView(Struct, rename="camel"):
+    """One attempt."""
+
+    id: str
+    evt_id: str
+    endpoint_id: str
+    event_type: str
+    attempt: int
+    status: str
+    failure_class: FailureClass | None
+    error: str | None
+    response_status: int | None
+    response_excerpt: str | None
+    started_at: str | None
+    duration_ms: int | None
+    next_attempt_at: str | None
+    payload_hash: str
+    redacted_fields: list[str]
+
+
+class Queued(Struct, rename="camel"):
+    evt_id: str
+    endpoint_id: str
+
+
+class ReceiptView(Struct, rename="camel"):
+    id: str
+    delivery_id: str
+    evt_id: str
+    endpoint_id: str
+    consumer_signature: str
+    inner_event_hash: str
+    received_at: str | None
+    verification_status: str
+
+
+def view(attempt: Attempt) -> DeliveryView:
+    failure = None if attempt.status in (PENDING, DELIVERED) else FailureClass(attempt.status)
+    return DeliveryView(
+        attempt.id,
+        attempt.event_id,
+        attempt.endpoint_id,
+        attempt.event_type,
+        attempt.number,
+        FAILED if failure else attempt.status,
+        failure,
+        attempt.error,
+        attempt.http_status,
+        attempt.excerpt,
+        timestamp(attempt.rank // 1000),
+        attempt.duration_ms,
+        timestamp(attempt.next_attempt_at),
+        attempt.body_hash,
+        attempt.redacted,
+    )
+
+
+async def find(services: Services, endpoint_id: str, query: DeliveryFilter) -> tuple[list[Attempt], int]:
+    by_status: dict[str, list[str]] = {PENDING: [PENDING], DELIVERED: [DELIVERED], FAILED: list(FailureClass)}
+    statuses = [
+        stored
+        for status, group in by_status.items()
+        for stored in group
+        if query.status in (None, status) and query.failure_class in (None, stored)
+    ]
+    if query.evt_id is None:
+        page = await services.store.deliveries.page_attempts([endpoint_id], statuses, query.offset, query.limit)
+        return page.items, page.total
+    event = await services.store.events.get(query.evt_id)
+    attempts = await services.store.deliveries.attempts(reversed(event.attempt_ids) if event else [])
+    attempts = [attempt for attempt in attempts if attempt.endpoint_id == endpoint_id and attempt.status in statuses]
+    return query.slice(attempts), len(attempts)
+
+
+def _receipt_view(receipt: Receipt) -> ReceiptView:
+    ids = receipt.id, receipt.attempt_id, receipt.event_id, receipt.endpoint_id
+    return ReceiptView(*ids, receipt.signature, receipt.event_hash, timestamp(receipt.rank // 1000), receipt.status)
+
+
+def _one_receipt(receipt: Receipt) -> One[ReceiptView]:
+    return one(_receipt_view(receipt), f"/api/v2/webhook-receipts/{receipt.id}")
+
+
+def _queued(endpoint_id: str, event_id: str) -> One[Queued]:
+    return one(Queued(event_id, endpoint_id), f"/api/v2/webhooks/{endpoint_id}/deliveries?filter%5BevtId%5D={event_id}")
+
+
+@operations.add("GET", "/webhooks/{id}/deliveries", "read")
+async def list_deliveries(call: Call, query: DeliveryFilter) -> Many[DeliveryView]:
+    """List an endpoint's attempts, newest first."""
+    endpoint = await call.services.dispatcher.endpoints.get(call.path("id"))
+    attempts, total = await find(call.services, endpoint.id, query)
+    return many(call.request, query, [view(attempt) for attempt in attempts], total)
+
+
+@operations.add("GET", "/webhooks/{id}/deliveries/{deliveryId}", "read")
+async def read_delivery(call: Call) -> One[DeliveryView]:
+    """Read one attempt."""
+    attempt = await call.services.dispatcher.resender.attempt(call.path("id"), call.path("deliveryId"))
+    return one(view(attempt), f"/api/v2/webhooks/{attempt.endpoint_id}/deliveries/{attempt.id}")
+
+
+@operations.add("POST", "/webhooks/{id}/deliveries/{deliveryId}/retries", "write", 202)
+async def retry_delivery(call: Call) -> One[Queued]:
+    """Queue one more attempt of the same event."""
+    earlier = await call.services.dispatcher.resender.retry(call.path("id"), call.path("deliveryId"), call.operation)
+    return _queued(earlier.endpoint_id, earlier.event_id)
+
+
+@operations.add("POST", "/webhooks/{id}/test-events", "write", 202)
+async def send_test_event(call: Call) -> One[Queued]:
+    """Queue a webhook.test event."""
+    event_id = await call.services.dispatcher.resender.test(call.path("id"), call.operation, call.request_key)
+    return _queued(call.path("id"), event_id)
+
+
+@operations.add("POST", "/webhooks/{id}/replays", "write", 202)
+async def replay_events(call: Call, body: ReplayRequest) -> One[ReplayStarted]:
+    """Send past events again, each in a new envelope."""
+    started = await call.services.dispatcher.resender.replay(call.path("id"), body, call.operation)
+    return one(started, f"/api/v2/webhooks/{started.endpoint_id}/deliveries")
+
+
+@operations.add("POST", "/webhook-receipts", None, 201)
+async def submit_receipt(call: Call, body: Submission) -> One[ReceiptView]:
+    """Counter-sign a delivery. The signature is the authentication."""
+    return _one_receipt(await call.services.dispatcher.receipts.submit(body))
+
+
+@operations.add("GET", "/webhook-receipts", "read")
+async def list_receipts(call: Call, query: ReceiptFilter) -> Many[ReceiptView]:
+    """List receipts, newest first."""
+    store = call.services.store
+    endpoints = [endpoint.id for endpoint in await store.endpoints.all() if query.endpoint_id in (None, endpoint.id)]
+    statuses = [query.status] if query.status else list(RECEIPT_ENDINGS)
+    page = await store.deliveries.page_receipts(endpoints, statuses, query.offset, query.limit)
+    return many(call.request, query, [_receipt_view(receipt) for receipt in page.items], page.total)
+
+
+@operations.add("GET", "/webhook-receipts/{id}", "read")
+async def read_receipt(call: Call) -> One[ReceiptView]:
+    """Read a receipt."""
+    for receipt in await call.services.store.deliveries.receipts([call.path("id")]):
+        return _one_receipt(receipt)
+    raise not_found("receipt")

@@ -1,0 +1,152 @@
+"""Makes routes from typed handlers. The same annotations parse a request and describe it in /openapi.json."""
+
+import codecs
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar, get_type_hints
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from gateway.api.auth import Keyring, require
+from gateway.api.idempotency import idempotency_key, new_operation, once
+from gateway.api.shapes import Error, ErrorDetail
+from gateway.bodies import Stalled, TooLarge, read_body
+from gateway.errors import Refusal, invalid, not_found, store_unavailable
+from gateway.masterkey import WrongMasterKey
+from gateway.services import Services
+from gateway.settings.schema import ApiKey
+from gateway.store import StoreUnavailable
+from providers.payload import nests_deeper_than
+
+MAX_BODY_BYTES = 128 * 1024
+MAX_DEPTH = 32
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+_NOBODY = ApiKey("nobody", "", ())
+
+
+@dataclass(frozen=True)
+class Call:
+    services: Services
+    request: Request
+    key: ApiKey
+    operation: str
+
+    @property
+    def request_key(self) -> str | None:
+        return idempotency_key(self.request)
+
+    def path(self, name: str) -> str:
+        return str(self.request.path_params[name])
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A handler takes a `Call`, and `query` and `body` if it declares them. Its docstring is its summary."""
+
+    method: str
+    path: str
+    scope: str | None  # None takes no API key.
+    status: int
+    handler: Callable[..., Awaitable[Any]]
+    types: Mapping[str, Any]
+
+    @property
+    def idempotent_by_key(self) -> bool:
+        return self.method != "GET" and self.scope is not None
+
+
+class Operations(list[Operation]):
+    def add(self, method: str, path: str, scope: str | None, status: int = 200) -> Callable[[Handler], Handler]:
+        def register(handler: Handler) -> Handler:
+            self.append(Operation(method, "/api/v2" + path, scope, status, handler, get_type_hints(handler)))
+            return handler
+
+        return register
+
+
+def routes(operations: Iterable[Operation], services: Services, keyring: Keyring) -> list[Route]:
+    by_path: dict[str, dict[str, Operation]] = {}
+    for operation in operations:
+        by_path.setdefault(operation.path, {})[operation.method] = operation
+
+    def route(path: str, methods: dict[str, Operation]) -> Route:
+        async def endpoint(request: Request) -> Response:
+            operation = methods["GET" if request.method == "HEAD" else request.method]
+            return await _answer(operation, request, services, keyring)
+
+        return Route(path, endpoint, methods=list(methods))
+
+    return [route(path, methods) for path, methods in by_path.items()]
+
+
+async def _answer(operation: Operation, request: Request, services: Services, keyring: Keyring) -> Response:
+    key = _NOBODY
+    if operation.scope:
+        key = keyring.of_request(request)
+        if operation.scope == "recall" and "recall" not in key.scopes:
+            raise not_found("event")  # So that the answer does not show which events exist.
+        require(key, operation.scope)
+    arguments, body = {}, b""
+    if "query" in operation.types:
+        arguments["query"] = parse_query(request, operation.types["query"])
+    if "body" in operation.types:
+        body = (await capped_body(request)).removeprefix(codecs.BOM_UTF8)
+        arguments["body"] = _parse_body(body, operation.types["body"])
+
+    async def perform(operation_id: str) -> object:
+        return await operation.handler(Call(services, request, key, operation_id), **arguments)
+
+    if not operation.idempotent_by_key:
+        return json_response(await perform(new_operation()), operation.status)
+    answer, replayed = await once(services.store, request, key.name, body, perform)
+    return json_response(msgspec.Raw(answer), operation.status, {"idempotent-replayed": "true"} if replayed else None)
+
+
+async def capped_body(request: Request) -> bytes:
+    try:
+        return await read_body(request.receive, request.headers.get("content-length"), MAX_BODY_BYTES)
+    except TooLarge:
+        raise Refusal(413, "TOO_LARGE", f"The body is over {MAX_BODY_BYTES} bytes.", "Send less.") from None
+    except Stalled:
+        raise Refusal(408, "TIMEOUT", "The body stalled.", "Send it again.", retryable=True) from None
+
+
+def parse_query(request: Request, kind: Any) -> Any:
+    try:
+        return msgspec.convert(dict(request.query_params), kind, strict=False)
+    except msgspec.ValidationError as error:
+        raise invalid(f"The query is invalid: {error}", "See /openapi.json for the parameters.") from None
+
+
+def _parse_body(body: bytes, kind: Any) -> Any:
+    if nests_deeper_than(MAX_DEPTH, body):
+        raise invalid(f"The body nests deeper than {MAX_DEPTH} levels.", "Flatten it.")
+    try:
+        return msgspec.json.decode(body.decode(), type=kind)  # As text, since raw members would go unchecked.
+    except UnicodeError:
+        raise invalid("The body is not UTF-8.", "Send JSON in UTF-8.") from None
+    except ValueError as error:
+        raise invalid(f"The body is invalid: {error}", "See /openapi.json for the fields.") from None
+
+
+def json_response(content: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    standard = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
+    return Response(msgspec.json.encode(content), status, {**standard, **(headers or {})}, "application/json")
+
+
+def as_refusal(error: Exception) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, WrongMasterKey):
+        fix = "Give every instance the same GATEWAY_MASTER_KEY."
+        return Refusal(503, "WRONG_MASTER_KEY", "A stored secret cannot be read.", fix, retryable=True)
+    assert isinstance(error, StoreUnavailable)
+    return store_unavailable()
+
+
+def error_response(refusal: Refusal, headers: Mapping[str, str] | None = None) -> Response:
+    detail = ErrorDetail(refusal.id, refusal.status, refusal.retryable, refusal.message, refusal.fix)
+    return json_response(Error(detail), refusal.status, headers)

@@ -1,0 +1,42 @@
+"""The `custody-gateway` command."""
+
+from typing import Any
+
+import click
+
+from gateway.cli import approvals, archive, demo, doctor, keys, recover, send, serve
+from gateway.settings import SettingsError
+from gateway.store import StoreUnavailable
+from gateway.store.embedded import EmbeddedStoreError
+from gateway.textfile import UnreadableFile
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (SettingsError, EmbeddedStoreError, UnreadableFile) as error:
+            raise click.ClickException(str(error)) from None
+        except StoreUnavailable as error:
+            raise click.ClickException(f"the store cannot be used: {error}") from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="custody-gateway")
+def main() -> None:
+    """Turns custody providers' callbacks into durable, verified decisions."""
+
+
+for _command in (
+    serve.serve,
+    demo.demo,
+    send.send,
+    doctor.doctor,
+    approvals.approvals,
+    recover.recover,
+    archive.export,
+    archive.import_,
+    keys.keygen,
+    keys.verify_proof,
+):
+    main.add_command(_command)

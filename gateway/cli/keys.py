@@ -1,0 +1,61 @@
+"""custody-gateway keygen | verify-proof"""
+
+import secrets
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from gateway.cli.common import client_settings, config_option, gateway_client, printable
+from gateway.dispatcher import proofs
+from gateway.masterkey import MasterKey
+from gateway.settings.generated import new_master_key, with_master_key
+from gateway.textfile import read_text
+from providers.payload import Malformed, parse_object
+
+
+@click.command()
+def keygen() -> None:
+    """Print new keys for production, as lines for an environment file."""
+    click.echo(f"GATEWAY_API_KEY={secrets.token_urlsafe(32)}")
+    click.echo(f"GATEWAY_MASTER_KEY={new_master_key()}")
+    click.echo(f"MONITOR_SECRET=whsec_{new_master_key()}")
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option(
+    "--jwks", metavar="FILE|URL", help="The gateway's /.well-known/jwks.json.  [default: from the master key]"
+)
+@config_option
+def verify_proof(file: Path, jwks: str | None, config: Path | None) -> None:
+    """Check a saved chain-of-custody proof. With a saved key set it needs no network."""
+    document = _parse(read_text(file, 16 << 20).encode(), str(file))
+    try:
+        proof = msgspec.convert(document.get("data", document), proofs.Proof)
+        proofs.verify_proof(proof, _trusted_keys(jwks, config))
+    except (msgspec.ValidationError, proofs.InvalidProof, UnicodeError) as error:
+        raise click.ClickException(printable(f"the proof is NOT valid: {error}")) from None
+    click.echo(printable(f"The proof of {proof.evt_id} is valid: {' > '.join(hop.stage for hop in proof.hops)}"))
+
+
+def _trusted_keys(jwks: str | None, config: Path | None) -> dict[str, Any]:
+    if jwks and not jwks.startswith(("http://", "https://")):
+        return _parse(read_text(Path(jwks)).encode(), jwks)
+    settings = client_settings(config)
+    if jwks:
+        with gateway_client(jwks, settings) as client:
+            return _parse(client.get(jwks).raise_for_status().content, jwks)
+    if not settings.gateway.master_key and not (settings.gateway.data_dir / "master.key").exists():
+        raise click.UsageError("give --jwks: a proof shows nothing without a key that you got from the gateway itself")
+    master_key = with_master_key(settings, dev=True).gateway.master_key
+    assert master_key is not None
+    return proofs.public_jwks(MasterKey(master_key).proof_key)
+
+
+def _parse(content: bytes, name: str) -> dict[str, Any]:
+    try:
+        return parse_object(content)
+    except Malformed as error:
+        raise click.ClickException(f"{name} cannot be read: {error}") from None
