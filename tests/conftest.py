@@ -1,0 +1,84 @@
+import contextlib
+import itertools
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import calls
+from tests.support.processes import Gateway, StoreServer
+from tests.support.stand_in import StandIn
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+class Lab:
+    """Starts real parts, and ends every one of them afterwards."""
+
+    def __init__(self, folder, stack):
+        self.folder, self.stack, self._numbers = folder, stack, itertools.count()
+
+    def stand_in(self, answer=200, **options):
+        server = StandIn(answer, **options)
+        self.stack.callback(server.close)
+        return server
+
+    def store(self, *options, **more):
+        server = StoreServer(self.folder / f"store-{next(self._numbers)}", *options, **more).start()
+        self.stack.callback(server.kill)
+        return server
+
+    def gateway(self, *arguments, bare=False, **overrides):
+        """A production gateway. Unless it is `bare`, it can verify the three providers of `calls`."""
+        defaults = {}
+        if not bare:
+            defaults = {
+                "RIPPLE_WEBHOOK_SECRET": calls.RIPPLE_SECRET,
+                "DFNS_WEBHOOK_SECRET": calls.DFNS_SECRET,
+                "FIREBLOCKS_JWKS_URL": self.stand_in((200, calls.SIGNERS["fireblocks"].jwks())).url,
+                "FIREBLOCKS_WORKSPACE_ID": calls.WORKSPACE,
+            }
+        gateway = Gateway(self.folder / f"gateway-{next(self._numbers)}", defaults | overrides, *arguments)
+        self.stack.callback(_close, gateway)
+        return gateway.start()
+
+    def outbound_gateway(self, *arguments, **overrides):
+        """One that may deliver to loopback, and retries quickly."""
+        quick = {"GATEWAY_ENV": "development", "OUTBOUND_ALLOW_LOOPBACK": 1, "OUTBOUND_RETRY_BASE": 0.2}
+        return self.gateway(*arguments, **quick | overrides)
+
+
+def _close(gateway):
+    gateway.close()
+    assert "Traceback" not in gateway.log, gateway.log
+
+
+def _lab(tmp_path_factory):
+    with contextlib.ExitStack() as stack:
+        yield Lab(tmp_path_factory.mktemp("lab"), stack)
+
+
+lab = pytest.fixture(_lab, name="lab")
+module_lab = pytest.fixture(_lab, name="module_lab", scope="module")
+
+
+@pytest.fixture(scope="session")
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture(scope="session")
+def need():
+    """Finds a program. Without it a test is skipped, except in CI, which installs them all."""
+
+    def find(program, *other_places):
+        found = shutil.which(program) or next((str(place) for place in other_places if os.access(place, os.X_OK)), None)
+        if found is None:
+            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{program} is not installed")
+        return found
+
+    return find

@@ -1,0 +1,196 @@
+"""Real gateway and store processes on loopback, for the tests and the benchmarks."""
+
+import contextlib
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import httpx
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from gateway.settings.schema import variables
+from gateway.store.embedded import server_binary
+
+T = TypeVar("T")
+API_KEY = "an-api-key-for-the-tests"
+MASTER_KEY = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY="
+COMMAND = (sys.executable, "-m", "gateway")
+_taken_ports: set[int] = set()
+
+
+def wait_for(condition: Callable[[], T | None], seconds: float = 20, what: str = "") -> T:
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s for {what or condition}")
+        time.sleep(0.02)
+    return value
+
+
+def free_port() -> int:
+    """Below the ephemeral range, so that no other connection takes it while its server restarts."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    first = 10_000 + (os.getppid() * 7 + worker) % 40 * 500
+    for port in range(first, 32_000):
+        if port not in _taken_ports:
+            _taken_ports.add(port)
+            with socket.socket() as probe, contextlib.suppress(OSError):
+                probe.bind(("127.0.0.1", port))
+                return port
+    raise OSError("no free port")
+
+
+def environment(settings: Mapping[str, object]) -> dict[str, str]:
+    """Ours, without any gateway setting or proxy of the machine's, and with `settings`. None leaves one unset."""
+    known = set(variables())
+    clean = {
+        name: value for name, value in os.environ.items() if name not in known and not name.lower().endswith("_proxy")
+    }
+    return clean | {name: str(value) for name, value in settings.items() if value is not None}
+
+
+def run_command(
+    *arguments: object, cwd: Path, settings: Mapping[str, object] | None = None, stdin: str | None = None
+) -> subprocess.CompletedProcess[str]:
+    command = [*COMMAND, *map(str, arguments)]
+    env = environment(settings or {})
+    return subprocess.run(command, cwd=cwd, env=env, input=stdin, capture_output=True, text=True, timeout=100)
+
+
+def is_running(pid: int) -> bool:
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout.strip()
+    return bool(state) and not state.startswith("Z")
+
+
+class StoreServer:
+    """An outside store. TEST_STORE_BINARY runs another server in place of the embedded one, such as Redis 7.0."""
+
+    def __init__(self, folder: Path, *options: object, binary: str | None = None, launcher: Sequence[str] = ()) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.port = folder, free_port()
+        self.url = f"redis://127.0.0.1:{self.port}"
+        binary = binary or os.environ.get("TEST_STORE_BINARY") or server_binary()
+        self._command = [*launcher, binary, "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
+        self._command += ["--appendonly", "yes", "--appendfsync", "always", *map(str, options)]
+        self.client: Any = redis.Redis(
+            "127.0.0.1", self.port, protocol=2, decode_responses=True, retry=Retry(NoBackoff(), 1)
+        )
+
+    def start(self) -> "StoreServer":
+        with (self.folder / "store.log").open("ab") as log:
+            self.process = subprocess.Popen(self._command, cwd=self.folder, stdout=log, stderr=log)
+        wait_for(self._answers, 120, f"the store in {self.folder}")
+        return self
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.client.close()
+
+    def _answers(self) -> bool:
+        if self.process.poll() is not None:
+            raise RuntimeError((self.folder / "store.log").read_text())
+        try:
+            return bool(self.client.ping())
+        except redis.AuthenticationError:
+            return True
+        except redis.ConnectionError:
+            return False
+
+
+class Gateway:
+    """`custody-gateway serve`, with its data and its log in `folder`."""
+
+    def __init__(
+        self, folder: Path, settings: Mapping[str, object], *arguments: str, command: Sequence[str] = COMMAND
+    ) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.port = folder, free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.settings: dict[str, object] = {"GATEWAY_API_KEY": API_KEY, "GATEWAY_PORT": self.port, **settings}
+        if self.settings.get("GATEWAY_REDIS_URL"):
+            self.settings.setdefault("GATEWAY_MASTER_KEY", MASTER_KEY)
+        self._command = [*command, "serve", *arguments]
+        self.http = httpx.Client(base_url=self.url, timeout=30, trust_env=False)
+
+    def start(self, wait: bool = True) -> "Gateway":
+        with (self.folder / "gateway.log").open("ab") as log:
+            env = environment(self.settings)
+            self.process = subprocess.Popen(self._command, cwd=self.folder, env=env, stdout=log, stderr=log)
+        if wait:
+            wait_for(self._answers, 60, f"the gateway in {self.folder}")
+        return self
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self) -> int:
+        self.process.terminate()
+        try:
+            return self.process.wait(30)
+        except subprocess.TimeoutExpired:
+            self.kill()
+            raise
+
+    def close(self) -> None:
+        """Stops it, and any embedded store that a killed gateway left behind."""
+        try:
+            self.stop()
+        finally:
+            self.http.close()
+            with contextlib.suppress(OSError, ValueError):
+                os.kill(self.store_pid, signal.SIGKILL)
+
+    @property
+    def store_pid(self) -> int:
+        return int((self.folder / "data" / "store.pid").read_text())
+
+    @property
+    def log(self) -> str:
+        return (self.folder / "gateway.log").read_text()
+
+    def logged(self, event: str) -> list[dict[str, Any]]:
+        """The JSON log lines with that `event`."""
+        lines = [json.loads(line) for line in self.log.split("\n")[:-1] if line.startswith("{")]
+        return [line for line in lines if line["event"] == event]
+
+    def api(self, method: str, path: str, json: object = None, key: str = API_KEY, **options: Any) -> httpx.Response:
+        """A management request. `path` follows /api/v2."""
+        headers = {"x-api-key": key} | options.pop("headers", {})
+        return self.http.request(method, "/api/v2" + path, json=json, headers=headers, **options)
+
+    def data(self, method: str, path: str, json: object = None, **options: Any) -> Any:
+        response = self.api(method, path, json, **options)
+        assert response.is_success, response.text
+        return response.json()["data"]
+
+    def metric(self, sample: str) -> float:
+        """One sample, named as /metrics prints it but without `custody_gateway_`."""
+        text = self.http.get("/metrics", headers={"x-api-key": API_KEY}).text
+        match = re.search(rf"^custody_gateway_{re.escape(sample)} (\S+)$", text, re.MULTILINE)
+        assert match, f"{sample} is not in:\n{text}"
+        return float(match[1])
+
+    def command(self, *arguments: object, **settings: object) -> subprocess.CompletedProcess[str]:
+        """Runs a `custody-gateway` command in this gateway's folder, with its settings."""
+        return run_command(*arguments, cwd=self.folder, settings=self.settings | settings)
+
+    def _answers(self) -> bool:
+        if self.process.poll() is not None:
+            raise RuntimeError(f"the gateway exited with {self.process.returncode}:\n{self.log}")
+        try:
+            return self.http.get("/healthz").status_code == 200
+        except httpx.TransportError:
+            return False
