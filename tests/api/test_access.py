@@ -1,0 +1,61 @@
+"""API keys, proxies and allowlists."""
+
+import pytest
+
+from gateway import testing
+from gateway.api.auth import FAILURES_PER_MINUTE
+from tests.support import calls
+from tests.support.processes import API_KEY, wait_for
+
+
+def test_with_no_key_the_api_is_closed(lab):
+    gateway = lab.gateway(GATEWAY_API_KEY=None)
+    assert {gateway.api("GET", "/approvals", key=key).status_code for key in ("", "None", API_KEY)} == {401}
+
+
+def test_scopes_bearer_tokens_and_the_limit_on_guessing(lab):
+    config = lab.folder / "config.toml"
+    config.write_text(
+        "".join(f'[[api_keys]]\nname = "{s}"\nkey = "{s}-key"\nscopes = ["{s}"]\n' for s in ("read", "write"))
+    )
+    gateway = lab.gateway("--config", str(config))
+    registration = {"provider": "dfns", "subjectId": "sig-1"}
+    assert [gateway.api("POST", "/approvals", registration, key=k).status_code for k in ("read-key", "write-key")] == [
+        403,
+        201,
+    ]
+    tokens = ({}, {"authorization": "Bearer write-key"}, {"authorization": "bearer read-key"})
+    assert [gateway.http.get("/metrics", headers=headers).status_code for headers in tokens] == [401, 403, 200]
+
+    statuses = [
+        gateway.api("GET", "/approvals", key=f"guess-{n}").status_code for n in range(2 * FAILURES_PER_MINUTE + 2)
+    ]
+    assert (set(statuses[:FAILURES_PER_MINUTE]), 429 in statuses) == ({401}, True)
+    assert gateway.api("GET", "/approvals", key="read-key").status_code == 200
+    assert "guess-" not in gateway.log
+
+
+@pytest.mark.parametrize(
+    ("trusted", "forwarded", "outcome"),
+    [
+        (None, "192.0.2.7", "forbidden"),
+        ("127.0.0.0/8", "198.51.100.1, 192.0.2.7", "dispatched"),
+        ("127.0.0.0/8", "192.0.2.7, 198.51.100.1", "forbidden"),
+    ],
+)
+def test_only_a_trusted_proxy_can_name_the_caller(lab, trusted, forwarded, outcome):
+    gateway = lab.gateway(GATEWAY_TRUSTED_PROXIES=trusted, DFNS_ALLOWED_IPS="192.0.2.0/24")
+    body, headers = calls.SIGNERS["dfns"].sign(testing.dfns_event("sig-1"))
+    assert calls.post(gateway, "dfns", body, headers | {"x-forwarded-for": forwarded})[1] == outcome
+    assert calls.decide(gateway, "ripple", "intent") == (200, "dispatched")
+
+
+def test_a_flood_of_forgeries_is_counted_but_fills_neither_the_log_nor_the_store(lab):
+    store = lab.store()
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url)
+    for _ in range(600):
+        calls.post(gateway, "dfns", b"{}", {})
+    assert gateway.metric('callbacks_total{outcome="bad_signature",provider="dfns"}') == 600
+    assert len(gateway.logged("callback")) <= 300
+    wait_for(lambda: store.client.exists("{custody}:activity:refusals"))
+    assert [key for key in store.client.scan_iter() if store.client.ttl(key) < 0] == ["{custody}:format"]

@@ -1,0 +1,120 @@
+"""demo, doctor, keygen, approvals and recover."""
+
+import contextlib
+import json
+from pathlib import Path
+from urllib.parse import parse_qs, urlsplit
+
+from gateway import testing
+from gateway.settings import load_settings
+from tests.support import calls, provider_apis
+from tests.support.processes import API_KEY, MASTER_KEY, free_port, run_command, wait_for
+
+
+def processes_in(folder):
+    found = []
+    for link in Path("/proc").glob("[0-9]*/cwd"):
+        with contextlib.suppress(OSError):
+            found += [link] * str(link.readlink()).startswith(str(folder))
+    return found
+
+
+def test_demo_ignores_the_machines_settings_and_leaves_nothing_behind(tmp_path):
+    result = run_command(
+        "demo", cwd=tmp_path, settings={"TMPDIR": tmp_path, "DFNS_WEBHOOK_SECRET": "x", "MONITOR_KIND": "y"}
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("  ok\n") == 13
+    assert (
+        [path for path in tmp_path.iterdir() if not path.name.startswith("custody-gateway-")]
+        == processes_in(tmp_path)
+        == []
+    )
+
+
+def test_keygen_makes_keys_that_load(tmp_path):
+    first, second = (
+        dict(line.split("=", 1) for line in run_command("keygen", cwd=tmp_path).stdout.split()) for _ in range(2)
+    )
+    settings = load_settings(first)
+    assert len(settings.gateway.master_key) == len(settings.monitor.secret) == 32
+    assert not first.items() & second.items()
+
+
+def test_doctor_passes_a_sound_set_up_and_sends_no_decision(lab):
+    monitor = lab.stand_in()
+    settings = {"GATEWAY_API_KEY": API_KEY, "MONITOR_URL": monitor.url, "FIREBLOCKS_WORKSPACE_ID": "w"}
+    settings["FIREBLOCKS_JWKS_URL"] = lab.stand_in((200, calls.SIGNERS["fireblocks"].jwks())).url
+    for api in (provider_apis.RippleApi(lab), provider_apis.FireblocksApi(lab), provider_apis.DfnsApi(lab)):
+        settings |= api.settings
+    result = run_command("doctor", cwd=lab.folder, settings=settings)
+    assert (result.returncode, result.stdout.count("accepts the polling credentials")) == (0, 3), result.stdout
+    assert monitor.requests == list(lab.folder.iterdir()) == []
+
+
+def test_doctor_names_each_fault_and_its_fix(lab):
+    settings = provider_apis.FireblocksApi(lab).settings | {
+        "FIREBLOCKS_API_KEY": "a-wrong-key",
+        "FIREBLOCKS_JWKS_URL": lab.stand_in(500).url,
+        "FIREBLOCKS_WORKSPACE_ID": "w",
+        "GATEWAY_REDIS_URL": lab.store("--appendonly", "no").url,
+        "GATEWAY_MASTER_KEY": MASTER_KEY,
+        "MONITOR_URL": f"http://127.0.0.1:{free_port()}/hunter2",
+    }
+    result = run_command("doctor", cwd=lab.folder, settings=settings)
+    lines = result.stdout.splitlines()
+    faults = [(line, lines[number + 1]) for number, line in enumerate(lines) if line.startswith("FAIL")]
+    assert [line.split()[1] for line, _ in faults] == ["store", "monitor", "fireblocks", "fireblocks"]
+    assert all("fix:" in following for _, following in faults)
+    assert (result.returncode, "region" in faults[3][0], "hunter2" in result.stdout) == (1, True, False)
+    assert run_command("doctor", cwd=lab.folder, settings={"GATEWAY_ACK": "x"}).stdout.startswith(
+        "FAIL  settings    GATEWAY_ACK"
+    )
+
+
+def test_list_show_and_redrive(lab):
+    monitor = lab.stand_in(422)
+    gateway = lab.gateway(MONITOR_URL=monitor.url)
+    calls.decide(gateway, "ripple", "a/b", domain_id="d")
+    assert gateway.command("approvals", "list", "--dispatch", "refused").stdout.splitlines()[1].split()[:3] == [
+        "ripple",
+        "d",
+        "a/b",
+    ]
+    assert "--domain" in gateway.command("approvals", "show", "ripple", "a/b").stderr
+    monitor.answer = 200
+    assert gateway.command("approvals", "redrive", "ripple", "a/b", "--domain", "d").returncode == 0
+    wait_for(lambda: monitor.signals("a/b", 200))
+    shown = gateway.command("approvals", "show", "ripple", "a/b", "--domain", "d", "--json")
+    assert json.loads(shown.stdout)["data"]["dispatch"]["state"] == "settled"
+
+
+def test_recover_pages_through_failed_events(lab):
+    old = {"timestampSent": 1}
+    pages = {
+        None: {"items": [testing.dfns_event("sig-1") | old, {"kind": "wallet.created"}, None], "nextPageToken": "a+b"},
+        "a+b": {"items": [testing.dfns_event("sig-1") | old, testing.dfns_event("sig-2", "rejected") | old]},
+    }
+    hiccups = [(429, {}, {"retry-after": "0.1"})]
+
+    def failed_events(request):
+        url = urlsplit(request.path)
+        query = parse_qs(url.query)
+        if (url.path, query["deliveryFailed"]) != ("/webhooks/wh-1/events", ["true"]):
+            return 404
+        return hiccups.pop() if hiccups else (200, pages[query.get("paginationToken", [None])[0]])
+
+    api, monitor = provider_apis.DfnsApi(lab), lab.stand_in()
+    api.fault = failed_events
+    gateway = lab.gateway(MONITOR_URL=monitor.url, DFNS_POLL_RATE=6000, **api.settings)
+    dry = gateway.command("recover", "dfns", "--webhook-id", "wh-1", "--dry-run")
+    assert ("3 with a decision" in dry.stdout, "page 2" in dry.stderr) == (True, True)
+    assert monitor.requests == gateway.data("GET", "/approvals") == []
+
+    real = gateway.command("recover", "dfns", "--webhook-id", "wh-1")
+    assert "2 dispatched, 1 unknown, 1 malformed, 1 duplicate" in real.stdout
+    assert [(r.json["subjectId"], r.json["decision"]) for r in monitor.requests] == [
+        ("sig-1", "approved"),
+        ("sig-2", "rejected"),
+    ]
+    assert "--webhook-id" in gateway.command("recover", "dfns", "--webhook-id", "another").stderr
