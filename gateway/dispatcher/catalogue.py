@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
+from gateway.dispatcher.envelopes import WHOLE_PAYLOAD
 from gateway.settings.schema import EventType
 from gateway.store.records import Endpoint
 
@@ -58,8 +59,10 @@ class Catalogue:
 
     def withheld(self, event_type: str) -> list[str]:
         """The fields that a thin payload leaves out."""
+        if event_type not in self.types:  # The log can outlive an entry, and then nothing says what is personal.
+            return [WHOLE_PAYLOAD]
         if state_of(event_type) not in ("retracted", "recalled"):
-            return list(self.types[event_type].personal_fields) if event_type in self.types else []
+            return list(self.types[event_type].personal_fields)
         # These two repeat the payload of what they supersede, so the whole family's personal fields count.
         family = [entry for entry in self.types.values() if family_of(entry.type) == family_of(event_type)]
         fields = [field for entry in family for field in entry.personal_fields]

@@ -9,6 +9,7 @@ from msgspec import UNSET, Meta, Raw, Struct, UnsetType
 
 RawObject = Annotated[Raw, Meta(extra_json_schema={"type": "object"})]
 Related = dict[str, str | int | bool | None]
+WHOLE_PAYLOAD = "*"
 
 _members = msgspec.json.Decoder(dict[str, Raw]).decode
 _elements = msgspec.json.Decoder(list[Raw]).decode
@@ -46,6 +47,8 @@ def redact(envelope: bytes, fields: Sequence[str]) -> bytes:
 
 
 def _without(value: bytes, path: list[str]) -> bytes:
+    if path == [WHOLE_PAYLOAD] and value.startswith(b"{"):
+        return b"{}"
     if value.startswith(b"["):
         return msgspec.json.encode([Raw(_without(bytes(element), path)) for element in _elements(value)])
     if not value.startswith(b"{") or path[0] not in (members := _members(value)):

@@ -12,9 +12,10 @@ from gateway.store import Store
 from gateway.store.events import event_members, sortable
 from gateway.store.records import NewEvent
 
-EventId = Annotated[str, Meta(pattern="^evt_[a-zA-Z0-9]+$", max_length=100)]
+# Python's `$` also matches before a last newline, and JSON Schema has no `\Z`.
+EventId = Annotated[str, Meta(pattern=r"^evt_[a-zA-Z0-9]+$(?!\n)", max_length=100)]
 BlockNumber = Annotated[int, Meta(ge=0, le=2**53)]
-ChainId = BlockNumber | Annotated[str, Meta(pattern="^[A-Za-z0-9_.:-]+$", max_length=64)]
+ChainId = BlockNumber | Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.:-]+$(?!\n)", max_length=64)]
 
 
 class Publication(Struct, rename="camel", forbid_unknown_fields=True):

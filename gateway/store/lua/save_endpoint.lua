@@ -9,6 +9,9 @@ if enabling then
     if not cjson.decode(other).disabled_reason then enabled = enabled + 1 end
   end
   if enabled >= limit then return 'full' end
+end
+-- A resumed endpoint, like a new URL, has not failed yet.
+if enabling or cjson.decode(expected).url ~= cjson.decode(document).url then
   call('HDEL', P .. 'stats:' .. id, 'failing_since')
 end
 call('HSET', P .. 'endpoints', id, document)
