@@ -7,7 +7,7 @@ import json
 import re
 import time
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 from typing import Any, Literal, NotRequired, TypedDict
 
 from gateway.standard_webhooks import signature
@@ -77,7 +77,7 @@ def verify_webhook(
             raise VerificationError("BODY_HASH_MISMATCH", "the body was changed; pass the raw bytes of the request")
         raise VerificationError("SECRET_MISMATCH", "none of the secrets signed this; was the secret rotated?")
     try:
-        event: Event = json.loads(raw_body, parse_float=Decimal, parse_int=lambda digits: int(Decimal(digits)))
+        event: Event = json.loads(raw_body, parse_float=_exact, parse_int=lambda digits: int(Decimal(digits)))
         if event["evt_id"] == message_id:
             return event
     except (ValueError, TypeError, KeyError):
@@ -108,6 +108,13 @@ def receipt_signature(secret: str, delivery_id: str, endpoint_id: str, event_id:
 def content_digest(body: bytes) -> str:
     """The Content-Digest header of RFC 9530."""
     return f"sha-256=:{base64.b64encode(hashlib.sha256(body).digest()).decode()}:"
+
+
+def _exact(number: str) -> Decimal | str:
+    try:
+        return Decimal(number)
+    except InvalidOperation:  # JSON has no limit on an exponent.
+        return number
 
 
 def _key(secret: str) -> bytes:

@@ -1,0 +1,91 @@
+"""A subscriber that applies each event once, in whatever order and however often it arrives.
+
+    WEBHOOK_SECRET=dalp_whsk_... python examples/receiver.py 9000
+
+With GATEWAY_URL set it also counter-signs each delivery. A real service keeps the ledger in its database, and writes
+it in the same transaction as the work that the event causes.
+"""
+
+import json
+import logging
+import os
+import sys
+import threading
+import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from gateway.receiver import Event, Receipt, VerificationError, make_receipt, verify_webhook
+
+MAX_BODY_BYTES = 8 << 20
+RANK = {"retracted": 1, "recalled": 2}
+log = logging.getLogger("receiver")
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.applied: set[str] = set()
+        self.states: dict[str, str] = {}
+        self._lock = threading.Lock()
+
+    def apply(self, event: Event) -> None:
+        # A retry repeats webhook-id, which is evt_id. A replay has an id of its own, and names the original.
+        event_id = event.get("replay_of", event["evt_id"])
+        with self._lock:
+            if event_id in self.applied:
+                log.info("%s was applied before", event_id)
+                return
+            subject, state = event.get("supersedes", event_id), event["lifecycle_state"]
+            if subject != event_id and subject not in self.applied:
+                log.warning("%s supersedes %s, which is unknown here", event_id, subject)
+            if subject not in self.states or RANK.get(state, 0) > RANK.get(self.states[subject], 0):
+                self.states[subject] = state
+            self.applied.add(event_id)
+            log.info("%s: %s is %s", event["type"], subject, self.states[subject])
+
+
+class Receiver(ThreadingHTTPServer):
+    request_queue_size = 128
+
+    def __init__(self, port: int, secret: str, gateway_url: str | None) -> None:
+        super().__init__(("127.0.0.1", port), Handler)
+        self.secret, self.gateway_url, self.ledger = secret, gateway_url, Ledger()
+
+
+class Handler(BaseHTTPRequestHandler):
+    server: Receiver
+    timeout = 10
+
+    def do_POST(self) -> None:
+        length = self.headers.get("content-length", "")
+        if not length.isdecimal() or len(length) > 9 or int(length) > MAX_BODY_BYTES:
+            self.send_error(400, "Content-Length is missing or too large")
+            return
+        body, headers = self.rfile.read(int(length)), dict(self.headers)
+        try:
+            event = verify_webhook(body, headers, self.server.secret)
+        except VerificationError as error:
+            self.send_error(401, error.code)
+            return
+        self.server.ledger.apply(event)
+        if self.server.gateway_url:  # For a duplicate too: each attempt needs a receipt of its own.
+            submit(self.server.gateway_url, make_receipt(body, headers, self.server.secret))
+        self.send_response(204)
+        self.end_headers()
+
+
+def submit(gateway_url: str, receipt: Receipt) -> None:
+    request = urllib.request.Request(
+        f"{gateway_url}/api/v2/webhook-receipts", json.dumps(receipt).encode(), {"content-type": "application/json"}
+    )
+    try:
+        urllib.request.urlopen(request, timeout=5).close()
+    except OSError as error:  # Without a receipt the gateway sends the event again.
+        log.warning("the receipt for %s was not taken: %s", receipt["evtId"], error)
+
+
+if __name__ == "__main__":
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+    port = int(sys.argv[1]) if sys.argv[1:] else 9000
+    with Receiver(port, os.environ["WEBHOOK_SECRET"], os.environ.get("GATEWAY_URL")) as receiver:
+        log.info("listening on port %d", receiver.server_port)
+        receiver.serve_forever()
