@@ -4,8 +4,12 @@ import re
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+from redis.asyncio import Redis
 from redis.asyncio.connection import AbstractConnection, Connection, parse_url
-from redis.asyncio.sentinel import Sentinel
+from redis.asyncio.retry import Retry
+from redis.asyncio.sentinel import MasterNotFoundError
+from redis.backoff import NoBackoff
+from redis.exceptions import RedisError
 
 _SENTINEL_URL = re.compile(r"(rediss?)\+sentinel://([^/]*@)?([^/@]+)/([^/?]+)(/[0-9]*)?(\?.*)?", re.IGNORECASE)
 _TLS_OPTIONS = {"ssl_ca_certs", "ssl_certfile", "ssl_keyfile", "ssl_cert_reqs", "ssl_check_hostname"}
@@ -36,7 +40,11 @@ class Address:
         }
         allowed = _OPTIONS | (_TLS_OPTIONS if self._tls else set())
         if self._options.keys() - allowed:
-            raise ValueError(f"the only options after ? are db, and for rediss:// {', '.join(sorted(_TLS_OPTIONS))}")
+            tls = ", ".join(sorted(_TLS_OPTIONS))
+            raise ValueError(
+                f"the only options after ? are db, for Sentinel sentinel_username and "
+                f"sentinel_password, and for rediss:// {tls}"
+            )
 
     async def connection(self, node: tuple[str, int] | None = None) -> AbstractConnection:
         """A connection, not yet open, to `node` or else to the primary that the URL names."""
@@ -55,13 +63,21 @@ class Address:
         options = {name: value for name, value in self._options.items() if name in _TLS_OPTIONS}
         options |= self._sentinel_login | {"ssl": self._tls, "protocol": 2}
         options |= {"socket_timeout": _SENTINEL_TIMEOUT, "socket_connect_timeout": _SENTINEL_TIMEOUT}
-        sentinel = Sentinel(self._sentinels, sentinel_kwargs=options)
-        try:
-            host, port = await sentinel.discover_master(self._service)
-            return str(host), int(port)
-        finally:
-            for client in sentinel.sentinels:
-                await client.aclose()
+        # Not Sentinel.discover_master, whose error buries the reason under a dump of each client's options.
+        problems = []
+        for host, port in self._sentinels:
+            try:
+                # A client, unlike a bare connection, would try ten more times before the next Sentinel got its turn.
+                async with Redis(host=host, port=port, retry=Retry(NoBackoff(), 0), **options) as client:
+                    primaries: Any = await client.sentinel_masters()
+            except RedisError as error:
+                problems.append(f"{host}:{port}: {error}")
+                continue
+            primary = primaries.get(self._service)
+            if primary and primary["is_master"] and not (primary["is_sdown"] or primary["is_odown"]):
+                return str(primary["ip"]), int(primary["port"])
+            problems.append(f"{host}:{port}: {'the primary is down' if primary else 'that name is unknown'}")
+        raise MasterNotFoundError(f"no Sentinel names a live primary for {self._service!r} ({'; '.join(problems)})")
 
 
 def check_url(url: str) -> str:

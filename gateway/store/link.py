@@ -16,7 +16,8 @@ FORMAT_VERSION = 1
 # Short enough that a callback can still signal the monitor within a second of a hang.
 DEADLINE = 0.8
 CONNECT_DEADLINE = 5.0
-REPLICA_WAIT_MS = 400
+# A call can queue behind one WAIT and then make its own, and a server ends each up to 100 ms late. Both fit DEADLINE.
+REPLICA_WAIT_MS = 250
 MAX_WAITING_CALLS = 20_000
 
 Argument = str | bytes | int
@@ -195,4 +196,4 @@ def _checked(reply: Any) -> Any:
 def _describe(error: Exception) -> str:
     if isinstance(error, TimeoutError):
         return "the store did not answer in time"
-    return str(error) if isinstance(error, StoreUnavailable) else f"{type(error).__name__}: {str(error)[:200]}"
+    return str(error) if isinstance(error, StoreUnavailable) else f"{type(error).__name__}: {str(error)[:500]}"
