@@ -1,0 +1,72 @@
+# A gateway and a persistent Valkey. docs/deploy.md says how to fill deploy/secrets/.
+name: custody-gateway
+
+services:
+  gateway:
+    image: custody-gateway:0.1.0
+    build:
+      context: ../..
+      dockerfile: deploy/Dockerfile
+    command: [serve, --config, /etc/custody-gateway/config.toml]
+    environment:
+      GATEWAY_REDIS_URL: redis://valkey:6379
+      GATEWAY_API_KEY_FILE: /run/secrets/api-key
+      GATEWAY_MASTER_KEY_FILE: /run/secrets/master-key
+      DFNS_WEBHOOK_SECRET_FILE: /run/secrets/dfns-secret
+      # What a proxy on the host looks like from inside: the address of the `front` bridge.
+      GATEWAY_TRUSTED_PROXIES: 172.29.80.1
+    secrets: [api-key, master-key, prometheus-key, dfns-secret]
+    volumes:
+      - ./config.toml:/etc/custody-gateway/config.toml:ro
+    ports:
+      - 127.0.0.1:8080:8080 # Loopback only. The nginx front publishes the public routes.
+    networks: [front, store]
+    depends_on:
+      valkey:
+        condition: service_healthy
+    restart: unless-stopped
+    stop_grace_period: 90s
+    init: true
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+  valkey:
+    image: valkey/valkey:9.1
+    command: [valkey-server, --appendonly, "yes", --appendfsync, always, --maxmemory-policy, noeviction, --save, ""]
+    user: valkey
+    volumes:
+      - store:/data
+    networks: [store] # It has no password, so only the gateway may share its network.
+    healthcheck:
+      test: [CMD-SHELL, valkey-cli ping | grep -q PONG]
+      interval: 5s
+      start_period: 10m
+    restart: unless-stopped
+    stop_grace_period: 30s
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+networks:
+  front:
+    ipam:
+      config:
+        - subnet: 172.29.80.0/24
+          gateway: 172.29.80.1
+  store:
+    internal: true
+
+volumes:
+  store:
+
+secrets:
+  api-key:
+    file: ../secrets/api-key
+  master-key:
+    file: ../secrets/master-key
+  prometheus-key:
+    file: ../secrets/prometheus-key
+  dfns-secret:
+    file: ../secrets/dfns-secret

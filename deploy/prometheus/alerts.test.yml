@@ -1,0 +1,361 @@
+# promtool test rules alerts.test.yml
+# Each check lists every alert that fires at that time, so one that fires by mistake fails it too.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a healthy gateway raises nothing
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="dispatched"}
+        values: 0+5x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
+        values: 0x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="timeout"}
+        values: 0+1x200
+      - series: custody_gateway_store_up
+        values: 1x200
+      - series: custody_gateway_development
+        values: 0x200
+      - series: custody_gateway_key_set_age_seconds{provider="fireblocks"}
+        values: 600x200
+      - series: custody_gateway_oldest_unsettled_seconds
+        values: 600x200
+      - series: custody_gateway_delivery_backlog
+        values: 100x200
+      - series: custody_gateway_auto_disabled_endpoints
+        values: 0x200
+    promql_expr_test:
+      - eval_time: 100m
+        expr: &firing count by (alertname, provider, outcome) (ALERTS{alertstate="firing"})
+        exp_samples: []
+
+  - name: a restart is not an outage, but three minutes are
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1 0 1 0 0 0 1
+    promql_expr_test:
+      - eval_time: 1m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyGatewayDown"}'}
+      - eval_time: 6m
+        expr: *firing
+        exp_samples: []
+
+  - name: a job with no target is down too
+    interval: 1m
+    input_series: []
+    promql_expr_test:
+      - eval_time: 3m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyGatewayDown"}'}
+
+  - name: one failed signature at a quiet bank, whatever other providers do
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
+        values: 0x99 1x100
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="dispatched"}
+        values: 7x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="ripple", outcome="dispatched"}
+        values: 0+1x200
+    promql_expr_test:
+      - eval_time: 99m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 100m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
+      - eval_time: 112m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
+      - eval_time: 116m
+        expr: *firing
+        exp_samples: []
+
+  - name: one failed signature before a new instance's first scrape
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{instance="b", provider="dfns", outcome="bad_signature"}
+        values: _x100 1x100
+    promql_expr_test:
+      - eval_time: 100m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
+      - eval_time: 116m
+        expr: *firing
+        exp_samples: []
+
+  - name: a gap in the scrapes does not bring an old failure back
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
+        values: 1x99 stale _x9 1x90
+    promql_expr_test:
+      - eval_time: 120m
+        expr: *firing
+        exp_samples: []
+
+  - name: a verified callback on any instance lowers it to a warning
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
+        values: 0x99 1x100
+      - series: custody_gateway_callbacks_total{instance="b", provider="dfns", outcome="intermediate"}
+        values: 0x104 1x95
+    promql_expr_test:
+      - eval_time: 104m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
+      - eval_time: 105m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySomeSignaturesFailing", provider="dfns"}'}
+      - eval_time: 116m
+        expr: *firing
+        exp_samples: []
+
+  - name: calls that cannot be verified, or are dropped
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="unverifiable"}
+        values: 0x19 1x40
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="foreign"}
+        values: 0x19 1x40
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="too_large"}
+        values: 0x19 1x40
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="forbidden"}
+        values: 0x19 1x40
+      - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="malformed"}
+        values: 0x19 1x40
+    promql_expr_test:
+      - eval_time: 19m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyCallsUnverifiable", provider="dfns", outcome="unverifiable"}'}
+          - {value: 1, labels: '{alertname="CustodyCallsRefused", provider="dfns", outcome="foreign"}'}
+          - {value: 1, labels: '{alertname="CustodyCallsRefused", provider="dfns", outcome="too_large"}'}
+          - {value: 1, labels: '{alertname="CustodyCallsRefused", provider="dfns", outcome="forbidden"}'}
+          - {value: 1, labels: '{alertname="CustodyCallsRefused", provider="dfns", outcome="malformed"}'}
+      - eval_time: 36m
+        expr: *firing
+        exp_samples: []
+
+  - name: the store, and development mode
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_store_up
+        values: 1 0 1 0 0 1
+      - series: custody_gateway_development
+        values: 0x4 1
+    promql_expr_test:
+      - eval_time: 1m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyStoreDown"}'}
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyDevelopmentMode"}'}
+
+  - name: key sets that are old, or were never fetched
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_key_set_age_seconds{provider="ripple"}
+        values: 0+60x100
+      - series: custody_gateway_key_set_age_seconds{provider="fireblocks"}
+        values: Inf Inf Inf Inf Inf Inf Inf 0x90
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 6m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyKeySetStale", provider="fireblocks"}'}
+      - eval_time: 60m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 67m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyKeySetStale", provider="ripple"}'}
+
+  - name: a stopped monitor with one decision waiting
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_signals_total{result="retryable"}
+        values: 0x9 1+1x19 20x20
+      - series: custody_gateway_signals_total{result="settled"}
+        values: 4x29 5x20
+      - series: custody_gateway_oldest_unsettled_seconds
+        values: 0x9 0+60x19 0x20
+    promql_expr_test:
+      - eval_time: 10m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 12m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyMonitorFailing"}'}
+      - eval_time: 28m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyMonitorFailing"}'}
+          - {value: 1, labels: '{alertname="CustodyDecisionsUnsettled"}'}
+      - eval_time: 30m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 34m
+        expr: *firing
+        exp_samples: []
+
+  - name: a monitor that fails now and then
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_signals_total{result="retryable"}
+        values: 0+1x20
+      - series: custody_gateway_signals_total{result="settled"}
+        values: 0+9x20
+    promql_expr_test:
+      - eval_time: 15m
+        expr: *firing
+        exp_samples: []
+
+  - name: decisions that the monitor turned down
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_turned_down_decisions{state="refused"}
+        values: 0 1 0x30
+      - series: custody_gateway_turned_down_decisions{state="unmatched"}
+        values: 0 1x30
+    promql_expr_test:
+      - eval_time: 1m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyDecisionsRefused"}'}
+      - eval_time: 11m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 17m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyDecisionsUnmatched"}'}
+
+  - name: reversals, on an old instance and on a new one
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_reversals_total{instance="a", provider="dfns"}
+        values: 0x69 1x130
+      - series: custody_gateway_reversals_total{instance="b", provider="ripple"}
+        values: _x70 1x130
+    promql_expr_test:
+      - eval_time: 69m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 70m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyDecisionReversed", provider="dfns"}'}
+          - {value: 1, labels: '{alertname="CustodyDecisionReversed", provider="ripple"}'}
+      - eval_time: 135m
+        expr: *firing
+        exp_samples: []
+
+  - name: polls
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_polls_total{provider="dfns", result="failed"}
+        values: 0+1x60
+      - series: custody_gateway_polls_total{provider="dfns", result="pending"}
+        values: 0x29 1+1x30
+      - series: custody_gateway_polls_total{provider="ripple", result="given_up"}
+        values: 0x39 1x20
+      - series: custody_gateway_polls_total{provider="dfns", result="not_pollable"}
+        values: 0x39 1x20
+    promql_expr_test:
+      - eval_time: 10m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyPollsFailing", provider="dfns"}'}
+      - eval_time: 30m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 40m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyPollsGivenUp", provider="ripple"}'}
+          - {value: 1, labels: '{alertname="CustodyPollsGivenUp", provider="dfns"}'}
+
+  - name: deliveries
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_delivery_backlog
+        values: 101x19 0x80
+      - series: custody_gateway_deliveries_total{result="given_up"}
+        values: 0x19 1x80
+      - series: custody_gateway_auto_disabled_endpoints
+        values: 0x19 1 0x80
+    promql_expr_test:
+      - eval_time: 10m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 16m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyDeliveryBacklog"}'}
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyDeliveriesGivenUp"}'}
+          - {value: 1, labels: '{alertname="CustodyEndpointDisabled"}'}
+      - eval_time: 85m
+        expr: *firing
+        exp_samples: []
