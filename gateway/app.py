@@ -1,4 +1,4 @@
-"""The Starlette application: wiring and lifespan."""
+"""The application: wiring and lifespan."""
 
 import contextlib
 from collections.abc import AsyncIterator, Callable
@@ -11,8 +11,8 @@ from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
-from starlette.types import Receive, Scope, Send
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.api import approvals, deliveries, endpoints, events, health, routing
 from gateway.api.auth import Keyring, require
@@ -22,8 +22,6 @@ from gateway.console import console_routes
 from gateway.dispatcher.asyncapi import asyncapi_document
 from gateway.dispatcher.proofs import public_jwks
 from gateway.errors import Refusal
-from gateway.inbound.pipeline import Pipeline
-from gateway.inbound.sources import Source
 from gateway.masterkey import WrongMasterKey
 from gateway.services import Services
 from gateway.settings.generated import DEV_JWKS_PATH
@@ -33,34 +31,36 @@ from gateway.store import StoreUnavailable
 OPERATIONS = [*approvals.operations, *events.operations, *endpoints.operations, *deliveries.operations]
 
 
-class CallbackRoute:
-    """A class, so that Starlette hands it the bare ASGI call."""
+def create_app(services: Services) -> ASGIApp:
+    callbacks = {f"/api/webhooks/{name}{end}": source for name, source in services.sources.items() for end in ("", "/")}
+    management = _management_app(services)
 
-    def __init__(self, pipeline: Pipeline, source: Source) -> None:
-        self._pipeline, self._source = pipeline, source
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        # Callbacks need none of Starlette's routing or error handling, which would cost each a tenth of its time.
+        source = callbacks.get(scope.get("path", ""))
+        if source is None:
+            await management(scope, receive, send)
+        elif scope["method"] == "POST":
+            await services.pipeline.serve(source, scope, receive, send)
+        else:
+            await _http_error(HTTPException(405, headers={"allow": "POST"}))(scope, receive, send)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._pipeline.serve(self._source, scope, receive, send)
+    return app
 
 
-def create_app(services: Services) -> Starlette:
+def _management_app(services: Services) -> Starlette:
     @contextlib.asynccontextmanager
     async def lifespan(_app: Starlette) -> AsyncIterator[dict[str, Any]]:
         async with services.running():
             yield {"on_shutdown": services.waiters.close}
 
     keyring = Keyring(services.settings.all_api_keys)
-    routes: list[BaseRoute] = [
-        Route(f"/api/webhooks/{name}{slash}", CallbackRoute(services.pipeline, source), methods=["POST"])
-        for slash in ("", "/")
-        for name, source in services.sources.items()
-    ]
-    routes += _plain_routes(services, keyring)
+    routes = _plain_routes(services, keyring)
     routes += routing.routes(OPERATIONS, services, keyring)
     routes += console_routes(services, keyring)
     handlers = dict.fromkeys((HTTPException, Refusal, StoreUnavailable, WrongMasterKey), _refuse)
     app = Starlette(routes=routes, lifespan=lifespan, exception_handlers=handlers)
-    app.router.redirect_slashes = False  # A sender that does not follow a redirect would lose its call.
+    app.router.redirect_slashes = False  # A client that does not follow a redirect would lose its request.
     return app
 
 
@@ -98,8 +98,10 @@ def _plain_routes(services: Services, keyring: Keyring) -> list[Route]:
 
 
 async def _refuse(_request: Request, error: Exception) -> Response:
-    if isinstance(error, HTTPException):
-        name = error.detail.upper().replace(" ", "_")
-        refusal = Refusal(error.status_code, name, f"{error.detail}.", "See /openapi.json for the routes.")
-        return error_response(refusal, error.headers)
-    return error_response(as_refusal(error))
+    return _http_error(error) if isinstance(error, HTTPException) else error_response(as_refusal(error))
+
+
+def _http_error(error: HTTPException) -> Response:
+    name = error.detail.upper().replace(" ", "_")
+    refusal = Refusal(error.status_code, name, f"{error.detail}.", "See /openapi.json for the routes.")
+    return error_response(refusal, error.headers)

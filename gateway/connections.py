@@ -11,7 +11,7 @@ from functools import cache
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from gateway.bodies import BODY_DEADLINE
+from gateway.bodies import ARRIVED, BODY_DEADLINE
 
 MAX_HEAD_BYTES = 32 * 1024
 MAX_HEADERS = 100
@@ -101,6 +101,7 @@ class GuardedProtocol(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         self._in_request = False
+        self.scope[ARRIVED] = True  # type: ignore[literal-required]
         _unfinished().remove(self)
         super().on_message_complete()
 

@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
@@ -14,38 +15,40 @@ log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
 
 
 def configure_logging(*, development: bool, level: str) -> None:
-    processors: list[Processor] = [
-        structlog.processors.add_log_level,
-        structlog.processors.TimeStamper("%H:%M:%S" if development else "iso", utc=not development),
-        structlog.processors.format_exc_info,  # Plain tracebacks: the rich kind prints local variables.
-        # Values are quoted, so that outside text cannot start a line of its own.
-        structlog.dev.ConsoleRenderer(
-            colors=sys.stderr.isatty(),
-            repr_native_str=True,
-            sort_keys=False,
-            pad_event_to=0,
-            exception_formatter=structlog.dev.plain_traceback,
-        )
-        if development
-        else _render_json,
-    ]
     structlog.configure(
-        processors=processors,
+        processors=_readable() if development else [_json_line],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=structlog.WriteLoggerFactory(sys.stderr)
+        if development
+        else structlog.BytesLoggerFactory(sys.stderr.buffer),
         cache_logger_on_first_use=True,
     )
     logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
 
 
+def _readable() -> list[Processor]:
+    renderer = structlog.dev.ConsoleRenderer(
+        colors=sys.stderr.isatty(),
+        repr_native_str=True,  # Quoted, so that outside text cannot start a line of its own.
+        sort_keys=False,
+        pad_event_to=0,
+        exception_formatter=structlog.dev.plain_traceback,  # The rich kind prints local variables.
+    )
+    return [structlog.processors.add_log_level, structlog.processors.TimeStamper("%H:%M:%S", utc=False), renderer]
+
+
 _encode = msgspec.json.Encoder(enc_hook=repr).encode
 
 
-def _render_json(_logger: object, _method: str, event: EventDict) -> str:
+def _json_line(logger: object, method: str, event: EventDict) -> bytes:
+    """One step in place of a chain of four, since it runs for every callback."""
+    event["level"], event["timestamp"] = "error" if method == "exception" else method, datetime.now(UTC)
+    if "exc_info" in event:
+        event = structlog.processors.format_exc_info(logger, method, event)
     try:
-        return _encode(event).decode()
+        return _encode(event)
     except UnicodeError:
-        return _encode({name: ascii(value) for name, value in event.items()}).decode()
+        return _encode({name: str(value).encode(errors="replace").decode() for name, value in event.items()})
 
 
 class Throttle:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import resource
 import signal
@@ -15,7 +16,7 @@ from functools import partial
 from multiprocessing import parent_process
 
 import uvicorn
-from starlette.applications import Starlette
+from starlette.types import ASGIApp
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
@@ -32,6 +33,7 @@ from gateway.store.embedded import EmbeddedStore
 # Longer than the idle time of common load balancers, so that they never reuse a connection that we are closing.
 KEEP_ALIVE_SECONDS = 75
 SHUTDOWN_SECONDS = 15
+GC_THRESHOLD = 30_000
 
 
 def serve(settings: Settings, on_listening: Callable[[str], None]) -> None:
@@ -84,7 +86,7 @@ def _run_workers(config: uvicorn.Config, listener: socket.socket) -> None:
         sys.exit(STARTUP_FAILURE)
 
 
-def _worker_app(settings: Settings, store_url: str) -> Starlette:
+def _worker_app(settings: Settings, store_url: str) -> ASGIApp:
     if parent := parent_process():
         configure_logging(development=settings.development, level=settings.gateway.log_level)
 
@@ -93,7 +95,11 @@ def _worker_app(settings: Settings, store_url: str) -> Starlette:
             os.kill(os.getpid(), signal.SIGTERM)
 
         threading.Thread(target=stop_with_parent, daemon=True).start()
-    return create_app(Services(settings, open_store(settings, store_url)))
+    app = create_app(Services(settings, open_store(settings, store_url)))
+    # By default the collector runs every few requests, and keeps walking those in flight and all that was imported.
+    gc.freeze()
+    gc.set_threshold(GC_THRESHOLD)
+    return app
 
 
 async def _inspect_store(settings: Settings, url: str) -> list[str]:

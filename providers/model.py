@@ -2,6 +2,7 @@
 
 import hashlib
 from enum import StrEnum
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -99,6 +100,7 @@ class Ignored(Struct, frozen=True):
 Classified = Terminal | Progress | Relay | Ignored
 
 
+@lru_cache(2048)  # One callback asks for its two ids several times.
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 

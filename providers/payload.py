@@ -18,6 +18,7 @@ LOWEST_SEQUENCE, HIGHEST_SEQUENCE = -(2**63), 2**64 - 1
 
 # The closing quote is optional so that an unclosed string is scanned once, not once from each quote in it.
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_AS_WE_WRITE_IT = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _ESCAPE = re.compile(rb"\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)|\\.", re.IGNORECASE)
 
@@ -118,6 +119,8 @@ def timestamp(value: object) -> str | None:
     try:
         if isinstance(value, str):
             moment = datetime.fromisoformat(value)
+            if _AS_WE_WRITE_IT.fullmatch(value):
+                return value
             moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
         elif type(value) is int:
             moment = datetime.fromtimestamp(value / 1000, UTC)

@@ -1,9 +1,11 @@
 """The signature schemes that providers share. Each check raises or returns what verified; none returns a bool."""
 
 import base64
+import binascii
 import hmac
 import re
 from collections.abc import Sequence
+from functools import cache
 
 import jwt
 from cryptography.exceptions import InvalidSignature
@@ -18,12 +20,14 @@ MAX_SIGNATURES = 8
 MAX_KEYS = 64
 MIN_RSA_BITS = 2048
 
-_HEX = re.compile(r"(?:[0-9a-fA-F]{2})+")
 _DETACHED_JWS = re.compile(r"([\w-]+={0,2})\.\.([\w-]+={0,2})", re.ASCII)
 
 
 def from_hex(value: str) -> bytes | None:
-    return bytes.fromhex(value) if _HEX.fullmatch(value) else None
+    try:
+        return binascii.a2b_hex(value) or None
+    except ValueError:
+        return None
 
 
 def from_base64(value: str) -> bytes | None:
@@ -50,11 +54,19 @@ def check_hmac(secrets: Sequence[bytes], message: bytes, *candidates: bytes | No
     if not digests:
         raise BadSignature("the signature is not a SHA-256 digest")
     for index, secret in enumerate(secrets):
-        expected = hmac.digest(secret, message, "sha256")
+        mac = _keyed(secret).copy()
+        mac.update(message)
+        expected = mac.digest()
         for digest in digests:
             if hmac.compare_digest(expected, digest):
                 return "hmac:previous" if index else "hmac:current"
     raise BadSignature("the HMAC does not match the configured secret")
+
+
+@cache
+def _keyed(secret: bytes) -> hmac.HMAC:
+    """Copying a keyed HMAC is quicker than keying one. Secrets come from the settings, so there are few."""
+    return hmac.new(secret, digestmod="sha256")
 
 
 def check_fresh(sent_at: float | None, now: float) -> None:

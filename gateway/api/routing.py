@@ -107,7 +107,7 @@ async def _answer(operation: Operation, request: Request, services: Services, ke
 
 async def capped_body(request: Request) -> bytes:
     try:
-        return await read_body(request.receive, request.headers.get("content-length"), MAX_BODY_BYTES)
+        return await read_body(request.scope, request.receive, request.headers.get("content-length"), MAX_BODY_BYTES)
     except TooLarge:
         raise Refusal(413, "TOO_LARGE", f"The body is over {MAX_BODY_BYTES} bytes.", "Send less.") from None
     except Stalled:

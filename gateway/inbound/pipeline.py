@@ -42,7 +42,7 @@ class Pipeline:
         self._cap, self._poll_after = cap, poll_after
 
     async def serve(self, source: Source, scope: Scope, receive: Receive, send: Send) -> None:
-        """A callback route, as a bare ASGI application."""
+        """Answers one callback."""
         started = time.time()
         client = scope["client"][0] if scope.get("client") else ""
         handled = await self._receive(source, scope, receive, client)
@@ -57,7 +57,7 @@ class Pipeline:
     async def _receive(self, source: Source, scope: Scope, receive: Receive, client: str) -> Handled:
         headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
         try:
-            body = await read_body(receive, headers.get("content-length"), self._cap)
+            body = await read_body(scope, receive, headers.get("content-length"), self._cap)
             if not source.allows(client):
                 return Handled(Outcome.FORBIDDEN, f"the caller is not in {source.name.upper()}_ALLOWED_IPS")
             if not source.provider.configured:

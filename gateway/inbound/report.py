@@ -34,6 +34,7 @@ class Handled(Struct, frozen=True):
 class Reporter:
     def __init__(self, store: Store, metrics: Metrics, providers: Collection[str]) -> None:
         self._store = store
+        self._log = log.bind()  # Looked up once, not for each callback.
         self._callbacks = metrics.counters("callbacks", "Callbacks answered.", provider=providers, outcome=Outcome)
         self._latency = metrics.histograms("callback_seconds", "Time to answer a callback.", provider=providers)
         self._reversals = metrics.counters("reversals", "Decisions that a provider reversed.", provider=providers)
@@ -53,25 +54,29 @@ class Reporter:
         self._count(f"{provider}:{outcome}", now)
         if outcome not in ROUTINE:
             self._refusals.append(Refused(int(now * 1000), provider, outcome, handled.reason, client))
-        extra = self._throttles[provider, outcome].admit() if outcome in UNVERIFIED else {}
-        if extra is None:
-            return
-        if handled.ref:
-            extra = {
-                "subject": handled.ref.subject_id,
-                "domain": handled.ref.domain_id,
-                "decision": handled.decision and handled.decision.value,
+        if outcome in UNVERIFIED:
+            details = self._throttles[provider, outcome].admit()
+        elif ref := handled.ref:
+            details = {
+                "subject": ref.subject_id,
+                "domain": ref.domain_id,
+                "decision": handled.decision and str(handled.decision),
             }
-        (log.info if outcome in ROUTINE else log.warning)(
-            "callback",
-            provider=provider,
-            outcome=outcome.value,
-            reason=handled.reason,
-            status=status,
-            **extra,
-            client=client,
-            ms=round((now - started) * 1000, 1),
-        )
+        else:
+            details = {}
+        if details is not None:
+            write = self._log.info if outcome in ROUTINE else self._log.warning
+            ms = round((now - started) * 1000, 1)
+            write(
+                "callback",
+                provider=provider,
+                outcome=str(outcome),
+                reason=handled.reason,
+                status=status,
+                **details,
+                client=client,
+                ms=ms,
+            )
 
     def reversal(self, event: Terminal) -> None:
         ref = event.ref

@@ -7,7 +7,7 @@ from enum import StrEnum
 from msgspec import Struct
 from yarl import URL
 
-from gateway.sender import Answer, Sender, SendError
+from gateway.sender import Sender, SendError
 from gateway.standard_webhooks import signed_headers
 from providers.model import ApprovalRef, Decision
 
@@ -55,33 +55,25 @@ class BuiltinMonitor(Monitor):
 class HttpMonitor(Monitor):
     def __init__(self, url: str, *, secret: bytes | None, token: str | None, timeout: float) -> None:
         self._url, self._secret = URL(url), secret
-        self._headers = {"authorization": f"Bearer {token}"} if token else {}
+        self._authorization = {"authorization": f"Bearer {token}"} if token else {}
         self._sender = Sender(timeout, max_connections=MAX_CONNECTIONS)
 
     async def signal(self, ref: ApprovalRef, decision: Decision, body: bytes, redrive: str | None = None) -> Reply:
         signal_id = ref.decision_id(decision)
-        url, idempotency_key = self._route(ref, signal_id, redrive)
-        headers = self._headers | {"idempotency-key": idempotency_key}
-        if self._secret:
-            headers |= signed_headers([self._secret], signal_id, time.time(), body)
         try:
-            answer = await self._sender.post(url, body, headers)
+            answer = await self._sender.post(self._url, body, self._headers(signal_id, body, signal_id))
         except SendError as error:
             return Reply(Result.RETRYABLE, str(error))
-        if 200 <= answer.status < 300 or answer.status == 409:
+        status = answer.status
+        if 200 <= status < 300 or status == 409:
             return Reply(Result.SETTLED)
-        return Reply(self._failure(answer), f"the monitor answered {answer.status}")
+        for_good = 400 <= status < 500 and status not in _RETRYABLE_4XX
+        result = Result.UNMATCHED if status == 404 else Result.REFUSED if for_good else Result.RETRYABLE
+        return Reply(result, f"the monitor answered {status}")
 
     async def close(self) -> None:
         await self._sender.close()
 
-    def _route(self, ref: ApprovalRef, signal_id: str, redrive: str | None) -> tuple[URL, str]:
-        """Where to POST, and with which Idempotency-Key."""
-        return self._url, signal_id
-
-    def _failure(self, answer: Answer) -> Result:
-        if answer.status == 404:
-            return Result.UNMATCHED
-        if 400 <= answer.status < 500 and answer.status not in _RETRYABLE_4XX:
-            return Result.REFUSED
-        return Result.RETRYABLE
+    def _headers(self, signal_id: str, body: bytes, idempotency_key: str) -> dict[str, str]:
+        headers = self._authorization | {"idempotency-key": idempotency_key}
+        return headers | signed_headers([self._secret], signal_id, time.time(), body) if self._secret else headers

@@ -3,13 +3,11 @@
 import asyncio
 import re
 import secrets
-import time
 
 from yarl import URL
 
 from gateway.monitor.clients import HttpMonitor, Reply, Result
 from gateway.sender import Answer, SendError
-from gateway.standard_webhooks import signed_headers
 from providers.model import ApprovalRef, Decision
 from providers.provider import url_path
 
@@ -38,15 +36,13 @@ class RestateMonitor(HttpMonitor):
         # be heard, and so does a reversal, whose id may have gone out without `supersedes` during a store outage.
         reversal = None if body.endswith(b'"supersedes":null}') else "reversal"
         key = "-".join(filter(None, (signal_id, reversal, redrive)))
-        url, headers = self._url_of(ref), dict(self._headers)
-        if self._secret:
-            headers |= signed_headers([self._secret], signal_id, time.time(), body)
+        url = self._url_of(ref)
         try:
             async with asyncio.timeout(self._timeout):
-                reply = _reply(await self._sender.post(url, body, headers | {"idempotency-key": key}))
+                reply = _reply(await self._sender.post(url, body, self._headers(signal_id, body, key)))
                 if reply.result is Result.UNMATCHED:  # It may be a stored result, so ask the handler afresh.
                     key += "-" + secrets.token_hex(8)
-                    reply = _reply(await self._sender.post(url, body, headers | {"idempotency-key": key}))
+                    reply = _reply(await self._sender.post(url, body, self._headers(signal_id, body, key)))
         except SendError as error:
             return Reply(Result.RETRYABLE, str(error))
         except TimeoutError:

@@ -23,7 +23,7 @@ class Signal(Struct, rename="camel"):
     sequence: int | None
     source: Literal["callback", "poll"]
     occurred_at: str | None
-    supersedes: str | None  # It stays last: record.lua fills it in for a reversal.
+    supersedes: str | None  # It stays last, and `id` first: record.lua fills it in for a reversal.
 
 
 def encode_signal(event: Terminal, *, polled: bool, occurred_at: str | None) -> bytes:

@@ -60,7 +60,6 @@ class _Subject(Record, kw_only=True):
 
 class _Event(_Subject, kw_only=True):
     decision: Decision
-    opposite_id: str
     origin: str
     order: str | None = None
     sequenced: bool = False
@@ -89,7 +88,6 @@ class Approvals:
         """Without a `lease` the signal is left to the redriver. `builtin` settles it at once, and `taken` says that
         the monitor has it already."""
         event, ref = entry.event, entry.event.ref
-        opposite = Decision.REJECTED if event.decision is Decision.APPROVED else Decision.APPROVED
         fields = _Event(
             provider=ref.provider,
             subject_id=ref.subject_id,
@@ -97,7 +95,6 @@ class Approvals:
             external_id=event.external_id,
             label=_label(event.event_type, event.status, event.sequence) + (" (polled)" if entry.polled else ""),
             decision=event.decision,
-            opposite_id=ref.decision_id(opposite),
             origin=_encode(entry.origin).decode(),
             order=None if event.order is None else sortable(event.order),
             sequenced=event.sequence is not None and ref.domain_id is not None,

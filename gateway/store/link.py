@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import hiredis
+from msgspec import Struct
 from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import MovedError, NoScriptError, ReadOnlyError, RedisError, ResponseError
 
@@ -40,7 +41,7 @@ class NotReplicated(StoreUnavailable):
         self.reply = reply
 
 
-class _Call(NamedTuple):
+class _Call(Struct):
     packed: bytes
     durable: bool
     deadline: float

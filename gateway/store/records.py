@@ -75,7 +75,10 @@ class Approval(Record):
 
     def next_signal(self) -> tuple[int, StoredSignal]:
         """The first queued signal, and its position as Lua counts."""
-        return next((position, signal) for position, signal in enumerate(self.signals, 1) if signal.queued)
+        for position, signal in enumerate(self.signals, 1):
+            if signal.queued:
+                return position, signal
+        raise ValueError("no signal is queued")
 
 
 class NewEvent(Record):

@@ -42,8 +42,8 @@ if verdict == 'decided' then
     unschedule('polls:' .. approval.provider, id)
   end
 elseif event.decision ~= approval.status then
-  -- The signal ends in `"supersedes":null}`.
-  body = string.sub(body, 1, -6) .. '"' .. event.opposite_id .. '"}'
+  -- A signal begins with its `id`, and ends in `"supersedes":null}`.
+  body = string.sub(body, 1, -6) .. string.match(signals[1].body, '"dec_%x+"') .. '}'
 end
 if verdict == 'reversal' then
   approval.reversed = now
