@@ -1,0 +1,32 @@
+import contextlib
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks.speed import latency, report, size, soak, throughput
+from benchmarks.speed.rig import OTHER_CORE, Rig
+
+PARTS = {"throughput": throughput.measure, "latency": latency.measure, "size": size.measure, "soak": soak.measure}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--rounds", default=5, show_default=True, help="Each rate is the median of this many runs.")
+def main(parts: tuple[str, ...], rounds: int) -> None:
+    """Measures all the parts, or those named. Exits 1 if a target is missed."""
+    if missing := [program for program in ("wrk", "webhook", "taskset") if not shutil.which(program)]:
+        raise click.ClickException(f"install {' and '.join(missing)} first")
+    os.sched_setaffinity(0, {OTHER_CORE})  # Every child stays here too, unless it is the server.
+    with contextlib.ExitStack() as stack:
+        rig = Rig(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
+        for name in parts or PARTS:
+            click.echo(f"\n{name}")
+            PARTS[name](rig, rounds)
+    if report.missed:
+        raise click.ClickException(f"missed: {'; '.join(report.missed)}")
+
+
+main()

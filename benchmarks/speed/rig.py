@@ -1,0 +1,207 @@
+"""The processes under test and the load on them. The server has one core, and everything else the other."""
+
+import asyncio
+import contextlib
+import itertools
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from benchmarks.speed.rivals import SECRET, WEBHOOK_HOOKS
+from gateway import testing
+from gateway.monitor import encode_signal
+from gateway.store import Link, Store
+from gateway.store.records import Entry, Origin
+from providers.model import Terminal, content_hash
+from providers.provider import Verified
+from providers.ripple import Ripple
+from tests.support.processes import COMMAND, Gateway, StoreServer, environment, free_port, wait_for
+
+CONNECTIONS = 64
+SECONDS = 4
+LOOPBACK = {"GATEWAY_ENV": "development", "OUTBOUND_ALLOW_LOOPBACK": 1}
+SERVER_CORE, OTHER_CORE = sorted(os.sched_getaffinity(0))[:2]
+ON_SERVER_CORE = ("taskset", "-c", str(SERVER_CORE))
+
+
+@dataclass(frozen=True)
+class Load:
+    sent: int
+    good: int
+    bad: int
+    seconds: float
+
+    @property
+    def rate(self) -> float:
+        return self.good / self.seconds
+
+
+def subject(number: int) -> str:
+    """As long as a real id, and as scattered."""
+    return f"{number * 2654435761 % 2**32:08x}-0000-4000-8000-{number:012}"
+
+
+def ripple_call(number: int, secret: str = SECRET) -> testing.SignedCall:
+    event = testing.ripple_event(subject(number), domain_id=subject(0), sequence=number)
+    return testing.RippleSigner(secret).sign(event)
+
+
+def write_requests(file: Path, provider: str, calls: Iterable[testing.SignedCall]) -> Path:
+    with file.open("wb") as output:
+        for body, headers in calls:
+            head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+            output.write(f"POST /api/webhooks/{provider} HTTP/1.1\r\nhost: gateway\r\n{head}".encode())
+            output.write(b"content-length: %d\r\n\r\n%s\0" % (len(body), body))
+    return file
+
+
+def wrk(url: str, requests: Path, seconds: int, status: int = 200, word: str = "", repeat: bool = False) -> Load:
+    os.sync()  # Or the store's first fsyncs would pay for writing out the file of requests.
+    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "10s"]
+    command += [
+        "-s",
+        str(Path(__file__).with_name("load.lua")),
+        url,
+        "--",
+        str(requests),
+        str(status),
+        word,
+        "repeat" * repeat,
+    ]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    result = re.search(r"^result\t(\d+)\t(\d+)\t(\d+)\t(\S+)", finished.stdout, re.MULTILINE)
+    if result is None:
+        raise RuntimeError(f"wrk failed: {finished.stdout}{finished.stderr}")
+    return Load(int(result[1]), int(result[2]), int(result[3]), float(result[4]))
+
+
+def resident_mb(pid: int) -> float:
+    match = re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    assert match is not None
+    return int(match[1]) * 1024 / 1e6
+
+
+class Rig:
+    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        self.folder, self._numbers = folder, itertools.count()
+        port = free_port()
+        stack.enter_context(_listening([sys.executable, "-m", "benchmarks.speed.sink", str(port)], port))
+        self.sink = f"http://127.0.0.1:{port}"
+        self._http = stack.enter_context(httpx.Client(base_url=self.sink, timeout=60, trust_env=False))
+
+    def arrivals(self, path: str) -> dict[str, float]:
+        return dict(self._http.get(path).json())
+
+    def count(self, path: str) -> int:
+        return int(self._http.get(path + "?count").json())
+
+    def clear(self) -> None:
+        self._http.delete("/")
+
+    @contextlib.contextmanager
+    def store(self, *options: object) -> Iterator[StoreServer]:
+        store = StoreServer(self.folder / f"store-{next(self._numbers)}", *options).start()
+        try:
+            yield store
+        finally:
+            store.client.config_set("appendonly", "no")  # Ends any rewrite, whose process would outlive the server.
+            store.kill()
+            shutil.rmtree(store.folder)
+
+    @contextlib.contextmanager
+    def gateway(self, store: StoreServer | None, **overrides: Any) -> Iterator[Gateway]:
+        """With production's settings and logging, unless `overrides` say otherwise. Its log goes to a file."""
+        self.clear()
+        settings = {"GATEWAY_REDIS_URL": store and store.url, "MONITOR_URL": self.sink + "/monitor"}
+        settings |= {"RIPPLE_WEBHOOK_SECRET": SECRET, "DFNS_WEBHOOK_SECRET": SECRET} | overrides
+        gateway = Gateway(self.folder / f"gateway-{next(self._numbers)}", settings, command=(*ON_SERVER_CORE, *COMMAND))
+        try:
+            yield gateway.start()
+        finally:
+            gateway.close()
+            shutil.rmtree(gateway.folder)
+
+    @contextlib.contextmanager
+    def rival(self, name: str, store: StoreServer) -> Iterator[str]:
+        port = free_port()
+        if name == "webhook":
+            (hooks := self.folder / "hooks.json").write_text(json.dumps(WEBHOOK_HOOKS))
+            command = [
+                "webhook",
+                "-hooks",
+                str(hooks),
+                "-urlprefix",
+                "api/webhooks",
+                "-ip",
+                "127.0.0.1",
+                "-port",
+                str(port),
+            ]
+        else:
+            command = [
+                sys.executable,
+                "-m",
+                "uvicorn",
+                f"benchmarks.speed.rivals:{name}",
+                "--factory",
+                "--port",
+                str(port),
+            ]
+            command += ["--no-access-log", "--log-level", "error", "--no-proxy-headers", "--no-server-header"]
+        with _listening([*ON_SERVER_CORE, *command], port, STORE=store.url, MONITOR=self.sink + "/monitor"):
+            yield f"http://127.0.0.1:{port}"
+
+
+def settled_rate(
+    rig: Rig, gateway: Gateway, requests: Path, ack: str = "dispatched", first: int = 0
+) -> tuple[float, float]:
+    """Decisions a second that reached the monitor and settled, and answers a second. Raises if one was lost."""
+    load = wrk(gateway.url, requests, SECONDS, word=ack)
+    wait_for(lambda: gateway.metric("unsettled_decisions") == 0, 120)
+    arrivals = rig.arrivals("/monitor")
+    # wrk leaves its last requests unanswered, and asks for one that it never sends.
+    unheard = sum(subject(first + number) not in arrivals for number in range(load.sent))
+    if load.bad or unheard > load.sent - load.good:
+        raise RuntimeError(f"{load}, yet the monitor lacks {unheard}:\n{gateway.log[-2000:]}")
+    return len(arrivals) / (max(arrivals.values()) - min(arrivals.values())), load.rate
+
+
+async def fill(server: StoreServer, numbers: range) -> None:
+    """Stores settled Ripple decisions as the gateway would, without the HTTP."""
+    store, provider = Store(Link(server.url, "custody", deadline=60), retention=1e9), Ripple()
+
+    async def decide(number: int) -> None:
+        body = ripple_call(number).body
+        event = provider.classify(Verified(body, None))
+        assert isinstance(event, Terminal)
+        signal = encode_signal(event, polled=False, occurred_at=event.occurred_at)
+        origin = Origin("provider-callback", content_hash(body), "hmac:current")
+        await store.approvals.record(Entry(event, signal, origin, polled=False), builtin=True)
+
+    for start in range(0, len(numbers), 1000):
+        await asyncio.gather(*map(decide, numbers[start : start + 1000]))
+    await store.link.close()
+
+
+@contextlib.contextmanager
+def _listening(command: Sequence[str], port: int, **settings: str) -> Iterator[None]:
+    def accepts() -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen(command, env=environment(settings)) as process:
+        try:
+            wait_for(accepts, what=" ".join(command))
+            yield
+        finally:
+            process.kill()

@@ -1,0 +1,61 @@
+"""A store of 1,000,000 decisions against one of 100,000."""
+
+import asyncio
+import re
+import statistics
+import time
+from collections import defaultdict
+
+from benchmarks.speed.report import figure, median_rate
+from benchmarks.speed.rig import Rig, fill, ripple_call, settled_rate, subject, write_requests
+from tests.support.processes import API_KEY, Gateway, wait_for
+
+SMALL, LARGE = 100_000, 1_000_000
+POOL = 50_000
+PAGES = {
+    "the first page of the list": "/api/v2/approvals",
+    "a filtered page at offset 50,000": "/api/v2/approvals?filter[status]=approved&page[offset]=50000",
+    "the console's overview": "/console",
+    "the console's list": "/console/approvals",
+    "the console's search": f"/console/approvals?filter[search]={subject(7)}",
+}
+
+
+def measure(rig: Rig, rounds: int) -> None:
+    rates: dict[int, list[float]] = defaultdict(list)
+    times: dict[tuple[int, str], list[float]] = defaultdict(list)
+    with rig.store() as small, rig.store() as large:
+        stores = {SMALL: small, LARGE: large}
+        for size, store in stores.items():
+            asyncio.run(fill(store, range(size)))
+            wait_for(lambda: not store.client.info()["aof_rewrite_in_progress"], 300)  # noqa: B023
+            # A rewrite comes whenever the log has doubled, which is far rarer than one in each 4 s run.
+            store.client.config_set("auto-aof-rewrite-percentage", 0)
+        memory = large.client.info("memory")
+        for turn in range(rounds):
+            first = LARGE + turn * POOL
+            requests = write_requests(rig.folder / "size", "ripple", map(ripple_call, range(first, first + POOL)))
+            for size, store in stores.items():
+                with rig.gateway(store) as gateway:
+                    _sign_in(gateway)
+                    for name, path in PAGES.items():
+                        times[size, name] += [_milliseconds(gateway, path) for _ in range(20)]
+                    rates[size].append(settled_rate(rig, gateway, requests, first=first)[0])
+    small_rate, large_rate = (median_rate(f"Ripple with {size:,} stored", rates[size]) for size in stores)
+    figure("callback rate, large / small", 100 * large_rate / small_rate, "%", at_least=90)
+    for name in PAGES:
+        quick, slow = (statistics.median(times[size, name]) for size in stores)
+        figure(f"{name}, large / small ({slow:.1f} ms / {quick:.1f} ms)", slow / quick, "x", at_most=2)
+    figure("store memory for each decision and its event", memory["used_memory"] / LARGE, "B", at_most=3000)
+    figure("the same, as the resident size of the process", memory["used_memory_rss"] / LARGE, "B", at_most=3000)
+
+
+def _sign_in(gateway: Gateway) -> None:
+    token = re.findall(r'name="csrf" value="(\w+)"', gateway.http.get("/console/sign-in").text)[0]
+    gateway.http.post("/console/sign-in", data={"key": API_KEY, "csrf": token})
+
+
+def _milliseconds(gateway: Gateway, path: str) -> float:
+    began = time.perf_counter()
+    gateway.http.get(path, headers={"x-api-key": API_KEY}).raise_for_status()
+    return 1000 * (time.perf_counter() - began)
