@@ -133,8 +133,9 @@ class DfnsApi(PollApi):
     def probe(self, token: str | None, now: float) -> Request:
         return self._get("/wallets?limit=1")
 
-    def failed_events(self, webhook_id: str, page_token: str | None) -> Request:
-        query = {"deliveryFailed": "true", "limit": "200"} | ({"paginationToken": page_token} if page_token else {})
+    def events(self, webhook_id: str, page_token: str | None, *, failed_only: bool) -> Request:
+        query = {"deliveryFailed": "true"} if failed_only else {}
+        query |= {"limit": "200"} | ({"paginationToken": page_token} if page_token else {})
         return self._get(f"{url_path('webhooks', webhook_id, 'events')}?{urlencode(query)}")
 
     def _get(self, path: str) -> Request:

@@ -8,7 +8,7 @@ import click
 
 from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
 from gateway.inbound.provider_api import AskFailed
-from gateway.inbound.recovery import failed_dfns_events
+from gateway.inbound.recovery import dfns_events
 from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
@@ -22,18 +22,19 @@ def recover() -> None:
 
 @recover.command()
 @click.option("--webhook-id", required=True, help="The webhook's id at DFNS.")
+@click.option("--all", "everything", is_flag=True, help="Also events that got 200, as they do under a wrong secret.")
 @click.option("--dry-run", is_flag=True, help="List the decisions, and record and signal nothing.")
 @dev_option
 @config_option
-def dfns(webhook_id: str, dry_run: bool, dev: bool, config: Path | None) -> None:
+def dfns(webhook_id: str, everything: bool, dry_run: bool, dev: bool, config: Path | None) -> None:
     """Feed DFNS's failed events of the last 31 days to the pipeline. It is safe to repeat."""
     settings = settings_from(config, dev)
     if not settings.dfns.api_token:
         raise click.ClickException("DFNS_API_TOKEN is missing: set it to a token that may read webhook events")
     settings = with_master_key(settings, dev=dev)
     with store_url(settings) as url:
-        tally = asyncio.run(_recover(settings, url, webhook_id, dry_run))
-    summary = ", ".join(f"{count} {name}" for name, count in tally.items()) or "no failed events"
+        tally = asyncio.run(_recover(settings, url, webhook_id, everything, dry_run))
+    summary = ", ".join(f"{count} {name}" for name, count in tally.items()) or "no events"
     click.echo(f"Dry run, nothing was changed: {summary}" if dry_run else f"Done: {summary}")
     if tally[Outcome.STORE_UNAVAILABLE]:
         raise click.ClickException("the store missed some of them; run this again")
@@ -41,15 +42,15 @@ def dfns(webhook_id: str, dry_run: bool, dev: bool, config: Path | None) -> None
         click.echo("What the monitor has not taken yet is stored, and a running gateway sends it.")
 
 
-async def _recover(settings: Settings, url: str, webhook_id: str, dry_run: bool) -> Counter[str]:
+async def _recover(settings: Settings, url: str, webhook_id: str, everything: bool, dry_run: bool) -> Counter[str]:
     services = Services(settings, open_store(settings, url, STORE_DEADLINE))
     source, tally = services.sources["dfns"], Counter[str]()
     assert source.api is not None
     try:
         if not dry_run:
             await services.store.check()
-        async for event, origin in failed_dfns_events(
-            source, source.api, webhook_id, lambda line: click.echo(line, err=True)
+        async for event, origin in dfns_events(
+            source, source.api, webhook_id, lambda line: click.echo(line, err=True), failed_only=not everything
         ):
             if dry_run:
                 result = "with a decision" if isinstance(event, Terminal) else "without"

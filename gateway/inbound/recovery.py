@@ -1,4 +1,4 @@
-"""Reads back the events that DFNS failed to deliver. They come from its API with our token, so need no signature."""
+"""Reads back the events that DFNS tried to deliver. They come from its API with our token, so need no signature."""
 
 import asyncio
 import json
@@ -11,7 +11,7 @@ from providers import payload
 from providers.dfns import DfnsApi
 from providers.model import Classified, Ignored, Outcome, content_hash
 from providers.payload import Json, Malformed
-from providers.provider import Verified
+from providers.provider import Request, Verified
 
 MAX_PAGES = 5000
 MAX_PAGE_BYTES = 16 << 20
@@ -19,12 +19,14 @@ PAGE_DEADLINE = 30.0
 TRIES = 5
 
 
-async def failed_dfns_events(
-    source: Source, api: ProviderApi, webhook_id: str, tell: Callable[[str], None]
+async def dfns_events(
+    source: Source, api: ProviderApi, webhook_id: str, tell: Callable[[str], None], *, failed_only: bool
 ) -> AsyncIterator[tuple[Classified, Origin]]:
+    assert isinstance(api.api, DfnsApi)
     tokens: list[str] = []
     while True:
-        page = await _page(api, webhook_id, tokens[-1] if tokens else None, tell)
+        request = api.api.events(webhook_id, tokens[-1] if tokens else None, failed_only=failed_only)
+        page = await _page(api, request, tell)
         items = page.get("items")
         if not isinstance(items, list):
             raise AskFailed("the answer has no list of items")
@@ -45,9 +47,7 @@ async def failed_dfns_events(
         await asyncio.sleep(60 / api.per_minute)
 
 
-async def _page(api: ProviderApi, webhook_id: str, token: str | None, tell: Callable[[str], None]) -> Json:
-    assert isinstance(api.api, DfnsApi)
-    request = api.api.failed_events(webhook_id, token)
+async def _page(api: ProviderApi, request: Request, tell: Callable[[str], None]) -> Json:
     attempt = 0
     while True:
         attempt += 1

@@ -118,3 +118,16 @@ def test_recover_pages_through_failed_events(lab):
         ("sig-2", "rejected"),
     ]
     assert "--webhook-id" in gateway.command("recover", "dfns", "--webhook-id", "another").stderr
+
+
+def test_recover_all_finds_what_a_wrong_secret_lost(lab):
+    event = testing.dfns_event("sig-1")
+    api = provider_apis.DfnsApi(lab)
+    api.fault = lambda request: (200, {"items": [] if "deliveryFailed=true" in request.path else [event]})
+    gateway = lab.gateway(**api.settings)
+    body, headers = testing.DfnsSigner("the secret that DFNS has").sign(event)
+    assert gateway.http.post("/api/webhooks/dfns", content=body, headers=headers).json()["outcome"] == "bad_signature"
+
+    assert "no events" in gateway.command("recover", "dfns", "--webhook-id", "wh-1").stdout
+    assert "1 dispatched" in gateway.command("recover", "dfns", "--webhook-id", "wh-1", "--all").stdout
+    assert gateway.data("GET", "/approvals/dfns/sig-1")["status"] == "approved"
