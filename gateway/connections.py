@@ -1,7 +1,8 @@
 """Bounds on callers that connect and then dawdle.
 
-uvicorn's httptools protocol has no deadline or size limit for a request's head, and its `limit_concurrency` turns new
-callers away, which is just what a flood of idle connections wants. Here the caller who has dawdled longest goes.
+uvicorn's httptools protocol has no deadline, and no limit on heads, trailers or pipelined requests. Its
+`limit_concurrency` turns new callers away, which is just what a flood of idle connections wants. Here the caller who
+has dawdled longest goes.
 """
 
 import asyncio
@@ -9,12 +10,14 @@ import resource
 from collections import OrderedDict
 from functools import cache
 
+import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from gateway.bodies import ARRIVED, BODY_DEADLINE
 
 MAX_HEAD_BYTES = 32 * 1024
 MAX_HEADERS = 100
+MAX_PIPELINED = 32
 # For a whole request. A stalled body gets its 408 first.
 REQUEST_DEADLINE = BODY_DEADLINE + 5
 MAX_UNFINISHED = 4096
@@ -69,6 +72,9 @@ class GuardedProtocol(HttpToolsProtocol):
     held = 0  # The bytes of the unfinished request.
     _in_request = False
     _in_head = False
+    _since_body = 0  # Bytes read since any of a body: a head's, or trailers'.
+    _thrown_away = 0  # Bytes of this read that were the rest of a refused body.
+    _head_without_upgrade = b""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -80,27 +86,61 @@ class GuardedProtocol(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         headers_before = len(self.headers) if self._in_request else 0
-        super().data_received(data)
+        self._since_body += len(data)
+        self._thrown_away = 0
+        self._unset_keepalive_if_required()
+        self._parse(data)
         # The usual request comes whole in one read, and costs nothing here.
         if self._in_request:
             _unfinished().add(self)
-            if self._in_head or not self.cycle.response_complete:  # The rest of a refused body is thrown away.
-                _unfinished().charge(self, len(data) + max(0, len(self.headers) - headers_before) * _HEADER_OVERHEAD)
-            if self._in_head and (self.held > MAX_HEAD_BYTES or len(self.headers) > MAX_HEADERS):
-                self._refuse_head()
+            overhead = max(0, len(self.headers) - headers_before) * _HEADER_OVERHEAD
+            _unfinished().charge(self, len(data) - self._thrown_away + overhead)
+            if self._since_body > MAX_HEAD_BYTES or len(self.headers) > MAX_HEADERS:
+                self._refuse_headers()
         elif self.cycle is None or self.cycle.response_complete:
             _unfinished().add(self)  # Blank lines begin no request, yet they stop uvicorn's keep-alive timer.
+
+    def _parse(self, data: bytes) -> None:
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserError:
+            if not self.transport.is_closing():
+                self.send_400_response("Invalid HTTP request received.")
+        except httptools.HttpParserUpgrade as upgrade:
+            if head := self._head_without_upgrade:
+                self._head_without_upgrade, self.parser = b"", httptools.HttpRequestParser(self)
+                self._parse(head + data[upgrade.args[0] :])
 
     def on_message_begin(self) -> None:
         self._in_request = self._in_head = True
         super().on_message_begin()
 
     def on_headers_complete(self) -> None:
-        self._in_head = False
+        if len(self.pipeline) >= MAX_PIPELINED:
+            self.transport.abort()
+            raise ConnectionAbortedError  # It stops the parser.
+        if self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers):
+            # Some clients offer HTTP/2 with each request. The parser then skips the body, and a real callback would
+            # look forged, so the request is parsed again without the offer.
+            start = b"%s %s HTTP/%s\r\n" % (self.parser.get_method(), self.url, self.parser.get_http_version().encode())
+            lines = [b"%s: %s\r\n" % header for header in self.headers if header[0] != b"upgrade"]
+            self._head_without_upgrade = b"".join([start, *lines, b"\r\n"])
+            return
+        self._in_head, self._since_body = False, 0
         super().on_headers_complete()
+        self.headers = []  # Or trailers would join the request's headers.
+
+    def on_body(self, body: bytes) -> None:
+        self._since_body = 0
+        if self.cycle.response_complete:
+            self._thrown_away += len(body)
+        else:
+            super().on_body(body)
 
     def on_message_complete(self) -> None:
-        self._in_request = False
+        if self._head_without_upgrade:
+            return
+        self._in_request, self._since_body = False, 0
         self.scope[ARRIVED] = True  # type: ignore[literal-required]
         _unfinished().remove(self)
         super().on_message_complete()
@@ -109,7 +149,8 @@ class GuardedProtocol(HttpToolsProtocol):
         self.app_state["on_shutdown"]()
         super().shutdown()
 
-    def _refuse_head(self) -> None:
+    def _refuse_headers(self) -> None:
         if not self.transport.is_closing():
-            self.transport.write(_TOO_LARGE)
+            if self._in_head:
+                self.transport.write(_TOO_LARGE)
             self.transport.close()

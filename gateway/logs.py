@@ -18,12 +18,23 @@ def configure_logging(*, development: bool, level: str) -> None:
     structlog.configure(
         processors=_readable() if development else [_json_line],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr)
-        if development
-        else structlog.BytesLoggerFactory(sys.stderr.buffer),
+        logger_factory=lambda *_: _StandardError(),
         cache_logger_on_first_use=True,
     )
     logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
+
+
+class _StandardError:
+    """A full disk or a closed pipe costs the line, and not the callback or the background work that logged it."""
+
+    def msg(self, line: str | bytes) -> None:
+        try:
+            sys.stderr.buffer.write((line.encode(errors="replace") if isinstance(line, str) else line) + b"\n")
+            sys.stderr.buffer.flush()
+        except OSError:
+            pass
+
+    debug = info = warning = error = exception = msg
 
 
 def _readable() -> list[Processor]:

@@ -77,7 +77,7 @@ class Sender:
             target, head = self._target(url)
             request = b"%s%scontent-length: %d\r\n\r\n%s" % (head, _header_lines(headers), len(body), body)
             async with asyncio.timeout(self._deadline):
-                connection = await self._pool.connect(target, [], self._connecting)
+                connection = await self._connect(target)
                 try:
                     answer = await _exchange(connection, request)
                 except BaseException:
@@ -92,6 +92,15 @@ class Sender:
 
     async def close(self) -> None:
         await self._pool.close()
+
+    async def _connect(self, target: aiohttp.ClientRequest) -> Connection:
+        """The pool hands out even a connection on which the peer spoke unasked, and that would pass for our answer."""
+        for _ in range(4):
+            connection = await self._pool.connect(target, [], self._connecting)
+            if connection.protocol is not None and not connection.protocol.should_close:
+                return connection
+            connection.close()
+        raise ConnectionResetError
 
     def _classify(self, error: Exception, connected: bool) -> SendError:
         match error:

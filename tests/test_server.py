@@ -4,15 +4,17 @@ import contextlib
 import resource
 import select
 import socket
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from threading import Event
 
 import httpx
 import pytest
 
-from gateway.connections import MAX_UNFINISHED
-from tests.support.calls import approval, decide, new_subject
-from tests.support.processes import wait_for
+from gateway.connections import MAX_PIPELINED, MAX_UNFINISHED
+from tests.support.calls import EVENTS, SIGNERS, approval, decide, new_subject, post
+from tests.support.processes import COMMAND, environment, wait_for
 
 HEAD = b"POST /api/webhooks/dfns HTTP/1.1\r\nhost: x\r\n"
 
@@ -81,3 +83,59 @@ def test_thousands_of_dawdlers_make_way_for_callbacks_and_are_dropped(gateway):
 
         last = [connect(stack, gateway, beginning) for beginning in beginnings]
         wait_for(lambda: all(map(is_closed, last)), 30)
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_callback_that_offers_http2_keeps_its_body(gateway, chunked):
+    offer = {"connection": "Upgrade, HTTP2-Settings", "upgrade": "h2c", "http2-settings": "AAMAAABk"}
+    for _ in range(2):  # The second is on the same connection.
+        body, headers = SIGNERS["dfns"].sign(EVENTS["dfns"](new_subject()))
+        assert post(gateway, "dfns", iter([body]) if chunked else body, headers | offer) == (200, "dispatched")
+
+
+def read_until_closed(connection):
+    received = b""
+    with contextlib.suppress(ConnectionError):
+        while chunk := connection.recv(65_536):
+            received += chunk
+    return received
+
+
+def test_a_trailer_is_not_a_header(gateway):
+    body, headers = SIGNERS["dfns"].sign(EVENTS["dfns"](new_subject()))
+    trailers = "".join(f"{name}: {value}\r\n" for name, value in headers.items()).encode()
+    rest = b"connection: close\r\ntransfer-encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n%s\r\n" % (
+        len(body),
+        body,
+        trailers,
+    )
+    with contextlib.ExitStack() as stack:
+        assert read_until_closed(connect(stack, gateway, HEAD + rest)).endswith(b'"bad_signature"}')
+
+
+@pytest.mark.parametrize("trailers", [b"x: " + b"y" * 40_000, b"x: y\r\n" * 200], ids=["long", "many"])
+def test_endless_trailers_after_an_early_answer_are_cut_off(gateway, trailers):
+    with contextlib.ExitStack() as stack:
+        connection = connect(stack, gateway, b"POST /none HTTP/1.1\r\nhost: x\r\ntransfer-encoding: chunked\r\n\r\n")
+        assert connection.recv(12) == b"HTTP/1.1 404"
+        connection.sendall(b"0\r\n" + trailers)
+        connection.settimeout(5)  # Well before the request's deadline.
+        assert b"HTTP/1.1" not in read_until_closed(connection)
+
+
+@pytest.mark.parametrize(("sent", "answered"), [(MAX_PIPELINED, MAX_PIPELINED), (500, 0)])
+def test_pipelining_has_a_bound(gateway, sent, answered):
+    request = b"GET /healthz HTTP/1.1\r\nhost: x\r\n%s\r\n"
+    with contextlib.ExitStack() as stack:
+        connection = connect(stack, gateway, request % b"" * (sent - 1) + request % b"connection: close\r\n")
+        assert read_until_closed(connection).count(b"HTTP/1.1 200") == answered
+
+
+def test_a_log_that_cannot_be_written_costs_no_callback(lab):
+    gateway = lab.gateway()
+    gateway.stop()
+    with Path("/dev/full").open("wb") as full_disk:
+        command, env = [*COMMAND, "serve"], environment(gateway.settings)
+        gateway.process = subprocess.Popen(command, cwd=gateway.folder, env=env, stderr=full_disk)
+    wait_for(gateway._answers)
+    assert decide(gateway, "dfns", "sig-1") == (200, "dispatched")
