@@ -76,7 +76,8 @@ class Services:
             await self.report.flush()
         for held in self.pipeline.backlog:
             # The last trace of it, for whoever has to put it back.
-            log.error("a decision was never stored", signal=held.entry.signal.decode(), monitor_has_it=held.taken)
+            signal = held.entries[-1].signal.decode()
+            log.error("a decision was never stored", signal=signal, monitor_has_it=bool(held.taken))
         for source in self.sources.values():
             await source.keys.close()
         await self.dispatcher.close()

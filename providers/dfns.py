@@ -8,9 +8,22 @@ from msgspec import Struct
 from providers import javascript, payload, signatures
 from providers.model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
 from providers.payload import Json, Malformed
-from providers.provider import BadSignature, Call, Keys, NotPollable, PollApi, Provider, Request, Verified, url_path
+from providers.provider import (
+    BadSignature,
+    Call,
+    Keys,
+    NotPollable,
+    PollApi,
+    Provider,
+    Request,
+    Unverifiable,
+    Verified,
+    url_path,
+)
 
 APPROVED, REJECTED = Decision.APPROVED, Decision.REJECTED
+# Anyone can make us rewrite a body, at about a microsecond for each value. A real event has a few hundred at most.
+MAX_VALUES_TO_REWRITE = 2000
 
 
 class _Family(Struct, frozen=True):
@@ -55,6 +68,10 @@ class Dfns(Provider):
         try:
             verified = Verified(call.body, signatures.check_hmac(self._secrets, call.body, digest))
         except BadSignature as mismatch:
+            if digest is None or len(digest) != 32:
+                raise
+            if call.body.count(b",") + call.body.count(b":") + call.body.count(b"[") > MAX_VALUES_TO_REWRITE:
+                raise Unverifiable("the raw bytes do not verify, and they hold too many values to rewrite") from None
             # DFNS's examples sign the re-serialised body. From here on only that form is read: it is what was signed.
             try:
                 body = javascript.stringify(payload.parse_object(call.body))

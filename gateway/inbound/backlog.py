@@ -8,17 +8,19 @@ from msgspec import Struct
 
 from gateway.inbound.report import Reporter
 from gateway.store import Store
-from gateway.store.approvals import Verdict
 from gateway.store.records import Entry
 from providers.model import ApprovalRef
 
-MAX_DECISIONS = 10_000
+MAX_APPROVALS = 10_000
+MAX_EVENTS_EACH = 4
 _BATCH = 100
 
 
 class Held(Struct):
-    entry: Entry
-    taken: bool = False  # Whether the monitor has it.
+    """One decision. Its later events are kept too, since their order can tell a reversal from a stale event."""
+
+    entries: list[Entry]
+    taken: set[int | None] = set()  # The sequences under which the monitor took it.
     signalling: bool = False
 
 
@@ -39,10 +41,18 @@ class Backlog:
         return self._held.get(ref)
 
     def hold(self, entry: Entry) -> Held | None:
-        """The approval's place in the backlog, which an earlier event may have taken. None if there is no room."""
-        if entry.event.ref not in self._held and len(self._held) < MAX_DECISIONS:
-            self._held[entry.event.ref] = Held(entry)
-        return self._held.get(entry.event.ref)
+        """None if there is no room, or the opposite decision is held."""
+        event = entry.event
+        held = self._held.get(event.ref)
+        if held is None:
+            return self._held.setdefault(event.ref, Held([entry])) if len(self._held) < MAX_APPROVALS else None
+        if held.entries[0].event.decision is not event.decision:
+            return None
+        if (event.order, event.conclusive) not in [(e.event.order, e.event.conclusive) for e in held.entries]:
+            if len(held.entries) >= MAX_EVENTS_EACH:
+                return None
+            held.entries.append(entry)
+        return held
 
     async def write_back(self) -> None:
         while batch := list(islice((held for held in self if not held.signalling), _BATCH)):
@@ -50,8 +60,12 @@ class Backlog:
             await asyncio.gather(*map(self.write, batch[1:]))
 
     async def write(self, held: Held) -> None:
-        recorded = await self._store.approvals.record(held.entry, taken=held.taken)
-        if recorded.verdict is Verdict.REVERSAL:
-            self._report.reversal(held.entry.event)
-        if self._held.get(held.entry.event.ref) is held:
-            del self._held[held.entry.event.ref]
+        first, reverses = held.entries[0].event, False
+        for entry in held.entries:  # It may grow meanwhile.
+            recorded = await self._store.approvals.record(entry, taken=bool(held.taken))
+            # Not by the verdict: a call that timed out may have run after all, and this one is then a repeat.
+            reverses |= bool(recorded.position) and recorded.approval.status != first.decision
+        if self._held.get(first.ref) is held:
+            del self._held[first.ref]
+            if reverses:
+                self._report.reversal(first)

@@ -138,27 +138,29 @@ class Pipeline:
         reply = sent.replies.get(recorded.position)
         if reply is None:
             return Outcome.MONITOR_UNAVAILABLE, "an earlier signal for this approval has not settled"
-        if not sent.noted and (held := self.backlog.hold(entry)) and held.entry is entry:
-            held.taken = reply.result is Result.SETTLED  # The store may come back empty.
+        held = None if sent.noted else self.backlog.hold(entry)  # The store may come back empty.
+        if held and reply.result is Result.SETTLED:
+            held.taken.add(entry.event.sequence)
         return _ending(reply, recorded.verdict.value)
 
     async def _decide_without_store(self, entry: Entry, problem: str) -> Ending:
         """Tells an outside monitor anyway, and holds the decision for when the store is back."""
         # A guess needs the store to know whether the approval was granted.
         held = self.backlog.hold(entry) if self._signaller.monitor.outside and not entry.event.guessed else None
-        if held is None or held.entry.event.decision is not entry.event.decision:
+        if held is None:
             return Outcome.STORE_UNAVAILABLE, problem
         if held.signalling:
             return Outcome.IN_PROGRESS, "another attempt for this approval is under way"
-        if held.taken and held.entry.event.sequence == entry.event.sequence:
+        if entry.event.sequence in held.taken:
             return Outcome.DUPLICATE, "the monitor has this decision"
         held.signalling = True
         try:
             reply = await self._signaller.send_unrecorded(entry)
         finally:
             held.signalling = False
-        held.taken |= reply.result is Result.SETTLED
-        if reply.result is Result.UNMATCHED:
+        if reply.result is Result.SETTLED:
+            held.taken.add(entry.event.sequence)
+        elif reply.result is Result.UNMATCHED:
             # It is owed ten minutes of retries, which memory cannot promise. The provider's own retry can.
             return Outcome.STORE_UNAVAILABLE, f"{problem}, and {reply.detail}"
         return _ending(reply, f"signalled without the store: {problem}")

@@ -37,7 +37,11 @@ class Store:
 
     async def check(self) -> None:
         """Raises unless the store takes writes and holds a format that we know."""
-        check_format(await self.link.run(_CHECK, FORMAT_VERSION))
+        try:
+            check_format(await self.link.run(_CHECK, FORMAT_VERSION))
+        except StoreTooNew:
+            await self.link.disconnect()  # A new connection refuses such a store, so nothing more is written to it.
+            raise
 
     async def watch_health(self) -> None:
         """Updates `problem`. An outage is logged here, once, so that nothing else has to."""

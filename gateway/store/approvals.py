@@ -184,7 +184,7 @@ class Approvals:
     async def finish_poll(
         self, leased: Leased[Approval], state: str, detail: str, *, retry: float, give_up_after: float
     ) -> str | None:
-        times = milliseconds(retry), milliseconds(give_up_after)
+        times = milliseconds(retry), milliseconds(give_up_after), leased.item.updated_at
         reply = await self._link.run(_FINISH_POLL, leased.item.ref.id, leased.token, state, detail, *times)
         return reply.decode() if reply else None
 

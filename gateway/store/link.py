@@ -75,13 +75,13 @@ class Link:
         try:
             await self._connection()
         except (RedisError, OSError) as error:
-            await self._disconnect()
+            await self.disconnect()
             raise StoreUnavailable(_describe(error)) from None
 
     async def close(self) -> None:
         if self._sending:
             await self._sending
-        await self._disconnect()
+        await self.disconnect()
 
     def _submit(self, arguments: tuple[Argument, ...], durable: bool) -> asyncio.Future[Any]:
         if len(self._waiting) >= MAX_WAITING_CALLS:
@@ -104,7 +104,7 @@ class Link:
                     batch, self._waiting = batch + self._waiting, []
                     replies = [StoreUnavailable(_describe(error)) for _ in batch]
                     if self._connecting and self._connecting.done():
-                        await self._disconnect()
+                        await self.disconnect()
                 for call, reply in zip(batch, replies, strict=True):
                     if not call.reply.done():
                         call.reply.set_result(reply)
@@ -127,7 +127,7 @@ class Link:
                 replies.append(error)
                 lost_primary |= isinstance(error, MovedError | ReadOnlyError)
         if lost_primary:
-            await self._disconnect()
+            await self.disconnect()
         if waits and not (isinstance(confirmed := replies.pop(), int) and confirmed >= self.wait_replicas):
             for index, call in enumerate(batch):
                 if call.durable and not isinstance(replies[index], Exception):
@@ -166,7 +166,8 @@ class Link:
             slots = await _ask(connection, "CLUSTER", "SLOTS")
             self._nodes = [None, *{(node[0].decode(), node[1]) for span in slots for node in span[2:] if node[0]}]
 
-    async def _disconnect(self) -> None:
+    async def disconnect(self) -> None:
+        """The next call connects anew."""
         connecting, self._connecting = self._connecting, None
         if connecting:
             connecting.cancel()

@@ -113,3 +113,41 @@ def test_a_sigkill_between_record_and_signal_loses_nothing(lab):
     monitor.answer = 200
     gateway.start()
     assert wait_for(lambda: monitor.signals("intent", 200))[0]["sequence"] == 369
+
+
+def test_every_event_that_got_200_during_an_outage_keeps_its_place_in_the_order(lab):
+    store, monitor = lab.store(), lab.stand_in()
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=monitor.url)
+
+    def ripple(subject, event_type, sequence):
+        return decide(gateway, "ripple", subject, domain_id=DOMAIN, event_type=event_type, sequence=sequence)
+
+    ripple("closed-first", "IntentClosed", 5)
+    store.kill()
+    for subject, executed_at in (("closed-first", 4), ("late-failure", 9)):
+        assert ripple(subject, "IntentApproved", 3) == (200, "dispatched")
+        assert ripple(subject, "IntentExecuted", executed_at) == (200, "dispatched")
+    assert [ripple("many", "IntentApproved", sequence)[0] for sequence in range(5)] == [200] * 4 + [503]
+    store.start()
+    wait_for(lambda: gateway.http.get("/readyz").json()["heldInMemory"] == 0)
+    assert approval(gateway, "ripple", "closed-first", domainId=DOMAIN)["reversal"]["eventType"] == "IntentExecuted"
+    assert ripple("late-failure", "IntentFailed", 6) == (200, "stale")
+
+
+def test_a_reversal_that_a_frozen_store_records_late_is_still_reported(lab):
+    store = lab.store()
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=lab.stand_in().url)
+    decide(gateway, "dfns", "sig-1")
+    store.process.send_signal(signal.SIGSTOP)
+    assert decide(gateway, "dfns", "sig-1", "rejected") == (200, "dispatched")
+    store.process.send_signal(signal.SIGCONT)
+    assert [line["subject"] for line in wait_for(lambda: gateway.logged("reversal"))] == ["sig-1"]
+
+
+def test_a_running_gateway_stops_writing_once_the_format_is_newer(lab):
+    store = lab.store()
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url)
+    store.client.set("{custody}:format", 2)
+    wait_for(lambda: gateway.http.get("/readyz").status_code == 503)
+    assert decide(gateway, "dfns", "sig-1") == (503, "store_unavailable")
+    assert store.client.keys("*approval*") == []

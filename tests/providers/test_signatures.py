@@ -13,7 +13,7 @@ from providers.dfns import Dfns
 from providers.fireblocks import Fireblocks
 from providers.model import Decision
 from providers.payload import Malformed
-from providers.provider import BadSignature, Call
+from providers.provider import BadSignature, Call, Unverifiable
 from providers.ripple import Ripple
 
 # RFC 4231, test case 2.
@@ -101,3 +101,13 @@ def test_dfns_falls_back_to_the_reserialised_body_and_then_reads_only_that():
     verified = verify(provider, received, testing.DfnsSigner("s").sign(signed).headers)
     assert verified.body == signed
     assert provider.classify(verified).decision is Decision.APPROVED
+
+
+def test_dfns_rewrites_no_body_that_would_hold_up_the_loop():
+    dfns, body = Dfns(secrets=[SECRET]), json.dumps({"values": [0.1] * 3000}).encode()
+    with pytest.raises(Unverifiable, match="too many values"):
+        dfns.verify(Call(body, {"x-dfns-webhook-signature": "00" * 32}, time.time()), {})
+    with pytest.raises(BadSignature):
+        dfns.verify(Call(body, {"x-dfns-webhook-signature": "zz"}, time.time()), {})
+    signed = testing.DfnsSigner(SECRET).sign(body)
+    assert dfns.verify(Call(*signed, time.time()), {}).body == signed.body

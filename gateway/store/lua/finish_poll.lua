@@ -7,6 +7,8 @@ if not approval or not approval.watch then return nil end
 local queue, watch = 'polls:' .. approval.provider, approval.watch
 if not holds_lease(queue, id, token) then return nil end
 
+-- A registration during the poll may have brought what was missing.
+if state == 'not_pollable' and approval.updated_at ~= tonumber(ARGV[7]) then state = 'polling' end
 if state == 'polling' and now - watch.since >= give_up_ms then state = 'given_up' end
 watch.state, watch.polls, watch.detail = state, (watch.polls or 0) + 1, detail
 note(approval, state == 'polling' and 'polled' or state, detail)

@@ -12,7 +12,11 @@ if not signal or signal.decision ~= decision then return nil end
 if not holds_lease('signals', id, token) then return {0} end
 
 signal.attempts, signal.error = (signal.attempts or 0) + 1, optional(detail)
-if result == 'settled' then
+local overtaken = next_signal(approval) ~= signal
+if overtaken then
+  -- A redrive queued an earlier signal meanwhile. This one follows it again, so that the last word comes last.
+  signal.state = 'pending'
+elseif result == 'settled' then
   -- Earlier signals of this decision have the same id, so the monitor has those too.
   for index = 1, position do
     local earlier = approval.signals[index]
@@ -29,7 +33,7 @@ end
 note(approval, result, optional(detail))
 
 local document = save_approval(id, approval)
-if signal.queued then
+if signal.queued and not overtaken then
   schedule('signals', id, now_us + retry_ms * 1000)
 elseif next_signal(approval) then
   return {lease('signals', id, lease_ms), document}
