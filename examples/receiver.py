@@ -64,7 +64,7 @@ class Handler(BaseHTTPRequestHandler):
         try:
             event = verify_webhook(body, headers, self.server.secret)
         except VerificationError as error:
-            self.send_error(401, error.code)
+            self.send_error(503, error.code)  # A 401 is never retried, so a wrong clock or secret would lose events.
             return
         self.server.ledger.apply(event)
         if self.server.gateway_url:  # For a duplicate too: each attempt needs a receipt of its own.

@@ -123,5 +123,5 @@ def test_the_example_runs_and_counter_signs(lab, tmp_path):
     gateway.data("POST", path + "/replays", {"evtId": event_id})
     wait_for(lambda: len(gateway.data("GET", path + "/deliveries?filter[status]=delivered")) == 2)
     assert [receipt["verificationStatus"] for receipt in gateway.data("GET", "/webhook-receipts")] == ["verified"] * 2
-    assert httpx.post(endpoint["url"], content=json.dumps(FINAL), trust_env=False).status_code == 401
+    assert httpx.post(endpoint["url"], content=json.dumps(FINAL), trust_env=False).status_code == 503
     assert (log.read_text().count(" is final"), log.read_text().count("was applied before")) == (1, 1)

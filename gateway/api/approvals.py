@@ -111,9 +111,9 @@ def view(approval: Approval) -> ApprovalView:
     )
 
 
-def path_of(ref: ApprovalRef, action: str = "") -> str:
+def path_of(ref: ApprovalRef) -> str:
     query = "?" + urlencode({"domainId": ref.domain_id}) if ref.domain_id else ""
-    return "/api/v2/approvals" + url_path(ref.provider, ref.subject_id) + action + query
+    return "/api/v2/approvals" + url_path(ref.provider, ref.subject_id) + query
 
 
 def checked_ref(services: Services, provider: str, subject_id: str, domain_id: str | None) -> ApprovalRef:

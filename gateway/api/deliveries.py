@@ -9,7 +9,7 @@ from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.dispatcher.failures import DELIVERED, FAILED, PENDING, RECEIPT_ENDINGS, FailureClass
 from gateway.dispatcher.publishing import EventId
 from gateway.dispatcher.receipts import Submission
-from gateway.dispatcher.resending import ReplayRequest, ReplayStarted
+from gateway.dispatcher.replaying import ReplayRequest, ReplayStarted
 from gateway.errors import not_found
 from gateway.services import Services
 from gateway.store.records import Attempt, Receipt
@@ -32,9 +32,9 @@ class ReceiptFilter(Paging):
 
 
 class DeliveryView(Struct, rename="camel"):
-    """One attempt."""
+    """One attempt. While it awaits a receipt, `id` is null for a key without the write scope."""
 
-    id: str
+    id: str | None
     evt_id: str
     endpoint_id: str
     event_type: str
@@ -123,7 +123,11 @@ async def list_deliveries(call: Call, query: DeliveryFilter) -> Many[DeliveryVie
     """List an endpoint's attempts, newest first."""
     endpoint = await call.services.dispatcher.endpoints.get(call.path("id"))
     attempts, total = await find(call.services, endpoint.id, query)
-    return many(call.request, query, [view(attempt) for attempt in attempts], total)
+    views = [view(attempt) for attempt in attempts]
+    for attempt, shown in zip(attempts, views, strict=True):
+        if attempt.status == PENDING and "write" not in call.key.scopes:
+            shown.id = None  # With it, a junk receipt could end the delivery.
+    return many(call.request, query, views, total)
 
 
 @operations.add("GET", "/webhooks/{id}/deliveries/{deliveryId}", "read")
@@ -150,7 +154,7 @@ async def send_test_event(call: Call) -> One[Queued]:
 @operations.add("POST", "/webhooks/{id}/replays", "write", 202)
 async def replay_events(call: Call, body: ReplayRequest) -> One[ReplayStarted]:
     """Send past events again, each in a new envelope."""
-    started = await call.services.dispatcher.resender.replay(call.path("id"), body, call.operation)
+    started = await call.services.dispatcher.replayer.replay(call.path("id"), body, call.operation)
     return one(started, f"/api/v2/webhooks/{started.endpoint_id}/deliveries")
 
 

@@ -19,6 +19,7 @@ from gateway.masterkey import WrongMasterKey
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store import StoreUnavailable
+from providers.model import content_hash
 from providers.payload import nests_deeper_than
 
 MAX_BODY_BYTES = 128 * 1024
@@ -95,6 +96,8 @@ async def _answer(operation: Operation, request: Request, services: Services, ke
     if "body" in operation.types:
         body = (await capped_body(request)).removeprefix(codecs.BOM_UTF8)
         arguments["body"] = _parse_body(body, operation.types["body"])
+    elif operation.idempotent_by_key and (unread := await capped_body(request)):
+        body = b'"%s"' % content_hash(unread).encode()  # It counts only towards the idempotency key's fingerprint.
 
     async def perform(operation_id: str) -> object:
         return await operation.handler(Call(services, request, key, operation_id), **arguments)

@@ -17,6 +17,9 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except (SettingsError, EmbeddedStoreError, UnreadableFile) as error:
             raise click.ClickException(str(error)) from None
+        except UnicodeEncodeError as error:
+            character = ascii(error.object[error.start])
+            raise click.ClickException(f"an argument or setting holds {character}, which cannot be sent") from None
         except StoreUnavailable as error:
             raise click.ClickException(f"the store cannot be used: {error}") from None
 

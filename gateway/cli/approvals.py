@@ -100,7 +100,7 @@ def _call(method: str, path: str, query: dict[str, Any], url: str | None, config
         response = client.request(method, "/api/v2/approvals" + path, params=given, headers={"x-api-key": key})
     try:
         answer = response.json()
-        if response.is_success and "data" in answer:
+        if response.is_success and "data" in answer and "links" in answer:
             return answer
         problem = f"{answer['error']['message']} {answer['error']['fix']}".replace("add ?domainId=", "add --domain")
     except (ValueError, TypeError, KeyError):

@@ -13,6 +13,7 @@ from typing import IO
 import click
 
 from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, settings_from, store_url
+from gateway.services import open_store
 from gateway.settings import Settings
 from gateway.store import Link, archive
 from gateway.textfile import open_text
@@ -71,8 +72,7 @@ def import_(file: Path, dev: bool, config: Path | None) -> None:
 
 @contextlib.asynccontextmanager
 async def _link(settings: Settings, url: str) -> AsyncIterator[Link]:
-    own = settings.gateway
-    link = Link(url, own.redis_prefix, wait_replicas=own.redis_wait_replicas, deadline=STORE_DEADLINE)
+    link = open_store(settings, url, STORE_DEADLINE).link
     try:
         yield link
     finally:

@@ -49,6 +49,8 @@ def gateway_client(url: str | None, settings: Settings) -> Iterator[httpx.Client
     url = url or f"http://127.0.0.1:{settings.gateway.port}"
     try:
         with httpx.Client(base_url=url if "://" in url else f"http://{url}", timeout=70, trust_env=False) as client:
+            if not 0 <= (client.base_url.port or 0) <= 65_535:  # httpx would dial it modulo 65,536.
+                raise click.BadParameter("the port is not between 1 and 65535", param_hint="--url")
             yield client
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise click.ClickException(f"no gateway answered at {url} ({error}); start one, or give --url") from None

@@ -118,9 +118,7 @@ async def _store(services: Services) -> AsyncIterator[Finding]:
         for endpoint in endpoints:
             services.master.unseal(endpoint.secret, endpoint.id)
     except WrongMasterKey as error:
-        yield Finding(
-            FAIL, "store", str(error), "restore that key, or rotate each endpoint's secret and revoke the old one"
-        )
+        yield Finding(FAIL, "store", str(error), "restore that key, or rotate each endpoint's secret")
     # These are of the last minutes, and may have been mended since.
     for trouble in troubles(services, await gather_overview(services)):
         yield Finding(WARN, "recently", trouble.title, trouble.advice)
@@ -138,7 +136,8 @@ async def _monitor(services: Services) -> AsyncIterator[Finding]:
             _, writer = await asyncio.open_connection(url.raw_host, url.port, ssl=url.scheme == "https" or None)
         writer.transport.abort()
     except OSError as error:
-        yield Finding(FAIL, "monitor", f"{url.host}:{url.port} cannot be reached: {error or 'it timed out'}", fix)
+        cause = str(error) or "it timed out"
+        yield Finding(FAIL, "monitor", f"{url.host}:{url.port} cannot be reached: {cause}", fix)
     else:
         yield Finding(OK, "monitor", f"{url.host}:{url.port} takes connections; no signal was sent")
 

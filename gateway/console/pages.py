@@ -15,7 +15,7 @@ from gateway.console import overview, plot
 from gateway.console.filters import approval_url
 from gateway.dispatcher.endpoints import EndpointChange
 from gateway.dispatcher.proofs import build_proof
-from gateway.dispatcher.resending import ReplayRequest
+from gateway.dispatcher.replaying import ReplayRequest
 from gateway.dispatcher.statistics import statistics
 from gateway.errors import invalid, not_found
 from gateway.services import Services
@@ -163,8 +163,8 @@ async def replay(visit: Visit) -> str:
         except ValueError:
             raise invalid(f"{name} is not a date and time.", "Write it like 2026-05-19T07:32.") from None
         fields[name] = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    resender = visit.services.dispatcher.resender
-    started = await resender.replay(visit.path("id"), _convert(fields, ReplayRequest), visit.operation)
+    replayer = visit.services.dispatcher.replayer
+    started = await replayer.replay(visit.path("id"), _convert(fields, ReplayRequest), visit.operation)
     return _back_to_endpoint(visit, "replay" if started.events_enqueued else "nothing")
 
 

@@ -1,5 +1,6 @@
 """What every console page shares: signing in, scopes, CSRF, headers and rendering."""
 
+import hashlib
 import re
 import secrets
 from collections.abc import Awaitable, Callable
@@ -62,10 +63,7 @@ class Site:
             try:
                 form = await self._form(request, cookie) if request.method == "POST" else {}
                 require(key, "write" if request.method == "POST" else "read")
-                # Each form carries its own operation id, so a double click does its work once.
-                operation = form.get("operation", "")
-                operation = operation if re.fullmatch("[0-9a-f]{26}", operation) else new_operation()
-                result = await handler(Visit(self._services, request, key, form, operation))
+                result = await handler(Visit(self._services, request, key, form, _operation(form)))
             except (Refusal, StoreUnavailable) as error:
                 return self._refused(request, as_refusal(error), key, cookie)
             if isinstance(result, Page):
@@ -138,6 +136,11 @@ def console_routes(services: Services, keyring: Keyring) -> list[Route]:
         Route("/console/static/{name}", static),
         *(Route("/console" + path, site.guarded(page), methods=[method]) for method, path, page in pages.ROUTES),
     ]
+
+
+def _operation(form: dict[str, str]) -> str:
+    """Each form carries a nonce, so a double click does its work once. Hashed, it cannot name an existing record."""
+    return hashlib.sha256((form.get("operation") or new_operation()).encode()).hexdigest()[:26]
 
 
 def _redirect(path: str) -> Response:

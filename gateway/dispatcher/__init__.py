@@ -9,6 +9,7 @@ from gateway.dispatcher.fanout import FanOut
 from gateway.dispatcher.guard import Guard
 from gateway.dispatcher.publishing import Publisher
 from gateway.dispatcher.receipts import ReceiptDesk
+from gateway.dispatcher.replaying import Replayer
 from gateway.dispatcher.resending import Resender
 from gateway.masterkey import MasterKey
 from gateway.metrics import Metrics
@@ -35,12 +36,13 @@ class Dispatcher:
         self._fan_out = FanOut(store, catalogue, self._courier)
         self.publisher = Publisher(store, catalogue)
         self.resender = Resender(store, catalogue, self.endpoints, self._courier)
+        self.replayer = Replayer(store, catalogue, self.endpoints, self._courier)
         self.receipts = ReceiptDesk(store, self.endpoints, self._courier, master)
         store.on_event = self._fan_out.wake
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for work in (self._courier.run(), self._fan_out.worker.run(), self.resender.worker.run()):
+            for work in (self._courier.run(), self._fan_out.worker.run(), self.replayer.worker.run()):
                 tasks.create_task(work)
 
     async def close(self) -> None:

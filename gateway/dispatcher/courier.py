@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from gateway.backoff import backoff, retry_after
 from gateway.clock import now_ms, now_us
-from gateway.dispatcher.endpoints import EndpointBook
+from gateway.dispatcher.endpoints import EndpointBook, live_secrets
 from gateway.dispatcher.envelopes import redact
 from gateway.dispatcher.failures import (
     DELIVERED,
@@ -91,7 +91,7 @@ class Courier:
             await self._judge_receipt(claim, job.awaiting)
         elif not endpoint.disabled_reason:
             try:
-                keys = [self._key(sealed, endpoint.id) for sealed in endpoint.secrets_at(claim.now)]
+                keys = live_secrets(endpoint, claim.now, self._key)
             except WrongMasterKey as error:
                 self._warn("a delivery cannot be signed", endpoint=endpoint.id, reason=str(error))
                 await self._rest(claim, UNREADABLE_REST)
@@ -104,8 +104,14 @@ class Courier:
         if claim.now < claim.job.give_up_at:
             await self._deliveries.advance(claim, claim.job, wait=seconds)
         else:
-            self._counted[GIVEN_UP,].inc()
-            await self._deliveries.advance(claim, None, counters=[GIVEN_UP])
+            await self._deliveries.advance(claim, None, counters=self._give_up(claim))
+
+    def _give_up(self, claim: Claim) -> list[str]:
+        """The counters to raise. A manual retry owed nothing, so it gives nothing up."""
+        if not claim.job.give_up_at:
+            return []
+        self._counted[GIVEN_UP,].inc()
+        return [GIVEN_UP]
 
     async def _attempt(self, claim: Claim, keys: list[bytes]) -> None:
         job, endpoint = claim.job, claim.endpoint
@@ -132,8 +138,12 @@ class Courier:
             wait = (attempt.receipt_deadline - claim.now - (attempt.duration_ms or 0)) / 1000
             await self._deliveries.advance(claim, job, wait=wait, attempt=attempt)
             self.wake(endpoint.id)
-        else:
-            await self._conclude(claim, attempt, ending, pause)
+            return
+        # A receiver whose receipt was refused often fails its request for that very reason.
+        receipts = await self._deliveries.receipts([receipt_id(attempt.id)]) if job.receipts else []
+        if receipts and receipts[0].status != "verified":
+            ending = RECEIPT_ENDINGS[receipts[0].status]
+        await self._conclude(claim, attempt, ending, pause)
 
     async def _post(self, claim: Claim, attempt: Attempt, body: bytes, keys: list[bytes]) -> tuple[str, float | None]:
         """Fills in the attempt. Returns how it ended, and any pause that the receiver asked for."""
@@ -161,7 +171,10 @@ class Courier:
         if not attempts:  # An import can bring a job without it.
             await self._deliveries.advance(claim, replace(claim.job, awaiting=None), wait=0)
         elif receipts:
-            await self._conclude(claim, attempts[0], RECEIPT_ENDINGS[receipts[0].status], None)
+            ending = RECEIPT_ENDINGS[receipts[0].status]
+            if ending == DELIVERED and attempts[0].http_status is None:
+                ending, attempts[0].error = FailureClass.READ_TIMEOUT, "the gateway stopped before it had the answer"
+            await self._conclude(claim, attempts[0], ending, None)
         elif (left := (attempts[0].receipt_deadline or 0) - claim.now) > 0:
             await self._deliveries.advance(claim, claim.job, wait=left / 1000)
         else:
@@ -180,8 +193,7 @@ class Courier:
         if ending not in NOT_RETRIED and next_at <= claim.job.give_up_at:
             job, counters, attempt.next_attempt_at = replace(claim.job, awaiting=None), [ending], next_at
         else:
-            job, counters = None, [ending, GIVEN_UP]
-            self._counted[GIVEN_UP,].inc()
+            job, counters = None, [ending, *self._give_up(claim)]
         failing_for = await self._deliveries.advance(
             claim, job, wait=wait, attempt=attempt, counters=counters, health="failed"
         )

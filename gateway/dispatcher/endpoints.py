@@ -1,9 +1,10 @@
 """Creates and changes endpoints and their secrets."""
 
 import base64
+import contextlib
 import secrets
 from collections.abc import Callable
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 from msgspec.structs import replace
@@ -13,12 +14,13 @@ from gateway.dispatcher.catalogue import DEFAULT_SUBSCRIPTIONS, Catalogue
 from gateway.dispatcher.guard import Blocked, Guard
 from gateway.errors import Refusal, invalid, not_found
 from gateway.logs import log
-from gateway.masterkey import MasterKey
+from gateway.masterkey import MasterKey, WrongMasterKey
 from gateway.receiver import SECRET_PREFIX
 from gateway.store import Store
 from gateway.store.endpoints import Saved
 from gateway.store.records import Endpoint
 
+T = TypeVar("T")
 ROTATION_OVERLAP_MS = 24 * 3600 * 1000
 HURRY_ON_RESUME = 100_000
 _SAVE_TRIES = 20
@@ -186,6 +188,15 @@ class EndpointBook:
                 "Use a public https URL with no credentials. In development, OUTBOUND_ALLOW_LOOPBACK=1 allows loopback."
             )
             raise Refusal(400, "URL_BLOCKED", f"The URL is refused: {blocked.strerror}.", fix) from None
+
+
+def live_secrets(endpoint: Endpoint, now: int, unseal: Callable[[str, str], T]) -> list[T]:
+    """Rotating is how a lost master key is mended, so a previous secret that cannot be read is left out."""
+    live = [unseal(endpoint.secret, endpoint.id)]
+    for sealed in endpoint.secrets_at(now)[1:]:
+        with contextlib.suppress(WrongMasterKey):
+            live.append(unseal(sealed, endpoint.id))
+    return live
 
 
 def _new_secret() -> str:

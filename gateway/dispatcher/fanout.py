@@ -1,5 +1,7 @@
 """Turns each event in the outbox into one job for every endpoint that wants it."""
 
+import json
+
 from gateway.dispatcher.catalogue import Catalogue, subscribes
 from gateway.dispatcher.courier import Courier
 from gateway.dispatcher.envelopes import Envelope, read_envelope
@@ -21,7 +23,7 @@ def wants(endpoint: Endpoint, event: Envelope) -> bool:
 
 
 def _text(value: object) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def new_job(catalogue: Catalogue, endpoint: Endpoint, event_id: str, event_type: str, created_ms: int) -> Job:

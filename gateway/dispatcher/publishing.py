@@ -40,7 +40,11 @@ class Publisher:
             original = read_envelope(earlier.body) if earlier else None
             if not earlier or not original or original.is_replay or family_of(original.type) != family_of(new.type):
                 raise invalid(f"supersedes names no {family_of(new.type)} event.", "Give the earlier event's evtId.")
-            # It must reach every endpoint, and every replay, that the earlier event did.
+            if state_of(original.type) == "recalled":
+                raise invalid("A recall cannot be superseded.", "Give the evtId of the event that it recalled.")
+            # It must reach every endpoint that the earlier event did.
+            if any(original.related.get(name, value) != value for name, value in related.items()):
+                raise invalid("related contradicts the earlier event's.", "Leave out the names that it has.")
             related, event.chain, event.block = original.related | related, earlier.chain, earlier.block
             event.recalls = new.supersedes if state_of(new.type) == "recalled" else None
         if new.chain_id is not None:

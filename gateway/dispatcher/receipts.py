@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.courier import Courier
-from gateway.dispatcher.endpoints import EndpointBook
+from gateway.dispatcher.endpoints import EndpointBook, live_secrets
 from gateway.errors import Refusal, not_found
 from gateway.masterkey import MasterKey
 from gateway.receiver import receipt_signature
@@ -66,8 +66,7 @@ class ReceiptDesk:
 
     async def _verify(self, submission: Submission, attempt: Attempt) -> str:
         endpoint = await self._book.get(attempt.endpoint_id)
-        for sealed in endpoint.secrets_at(now_ms()):
-            secret = self._master.unseal(sealed, endpoint.id)
+        for secret in live_secrets(endpoint, now_ms(), self._master.unseal):
             expected = receipt_signature(secret, attempt.id, endpoint.id, attempt.event_id, submission.inner_event_hash)
             if hmac.compare_digest(expected.encode(), submission.consumer_signature.encode()):
                 return "verified" if submission.inner_event_hash == attempt.body_hash else "hash_mismatch"

@@ -131,3 +131,15 @@ def test_recover_all_finds_what_a_wrong_secret_lost(lab):
     assert "no events" in gateway.command("recover", "dfns", "--webhook-id", "wh-1").stdout
     assert "1 dispatched" in gateway.command("recover", "dfns", "--webhook-id", "wh-1", "--all").stdout
     assert gateway.data("GET", "/approvals/dfns/sig-1")["status"] == "approved"
+
+
+def test_odd_arguments_get_a_message(lab):
+    not_a_gateway = lab.stand_in((200, {"data": []})).url
+    for arguments, cause in [
+        (("show", "dfns", "\udcff", "--url", not_a_gateway), "cannot be sent"),
+        (("list", "--url", not_a_gateway), "not a gateway's answer"),
+        # Were it dialled modulo 65,536, it would reach the stand-in.
+        (("list", "--url", f"127.0.0.1:{urlsplit(not_a_gateway).port + 65_536}"), "the port is not between"),
+    ]:
+        result = run_command("approvals", *arguments, cwd=lab.folder, settings={"GATEWAY_API_KEY": API_KEY})
+        assert (cause in result.stderr, "Traceback" in result.stderr) == (True, False)

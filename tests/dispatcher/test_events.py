@@ -165,3 +165,19 @@ def test_the_catalogue_and_asyncapi_agree(gateway):
     assert facts["token.transfer.provisional"] == (["from", "to"], False)
     assert facts["kyc.check.final"] == (["holders.name"], True)
     assert facts["kyc.check.recalled"] == (["holders.name", "reasonCode"], False)
+
+
+def test_what_supersedes_cannot_leave_the_originals_scope_or_supersede_a_recall(gateway, subscribe):
+    subscriber = subscribe(scopes={"desk": ["null"]})
+    original = subscriber.publish("compliance.freeze.final", related={"desk": None})
+    recall = {"type": "compliance.freeze.recalled", "payload": {}, "supersedes": original}
+    assert refusal(gateway.api("POST", "/events", recall | {"related": {"desk": "b"}})) == (400, "INVALID_INPUT")
+    recalled = gateway.data("POST", "/events", recall)["evtId"]
+    assert subscriber.received(recalled).json["supersedes"] == original
+    assert refusal(gateway.api("POST", "/events", recall | {"supersedes": recalled})) == (400, "INVALID_INPUT")
+
+
+def test_a_body_that_a_route_ignores_still_counts_for_its_idempotency_key(gateway, subscribe):
+    path, headers = subscribe().path + "/test-events", {"idempotency-key": "once"}
+    answers = [gateway.api("POST", path, content=body, headers=headers) for body in (b"\xff", b"\xff", b"{}")]
+    assert [answer.status_code for answer in answers] == [202, 202, 409]

@@ -4,7 +4,7 @@ import hmac
 import pytest
 
 from gateway.receiver import make_receipt
-from tests.dispatcher.subscribers import refusal
+from tests.dispatcher.subscribers import Subscriber, refusal
 from tests.support.processes import wait_for
 
 
@@ -76,3 +76,25 @@ def test_receipts_that_name_no_awaiting_delivery(gateway, subscribe):
     assert refusal(submit(gateway, receipt)) == (409, "RECEIPT_NOT_EXPECTED")
     for field in ("deliveryId", "evtId", "endpointId"):
         assert refusal(submit(gateway, receipt | {field: "another"})) == (404, "NOT_FOUND")
+
+
+def test_a_refused_receipt_names_the_failure_even_if_the_receiver_then_fails(gateway, subscribe):
+    subscriber = subscribe(counterSignedReceipts=True)
+    wrong = {"consumerSignature": "0"}
+    subscriber.server.answer = lambda request: submit(gateway, receipt_for(subscriber, request) | wrong) and 500
+    subscriber.publish()
+    assert [(a["failureClass"], a["nextAttemptAt"]) for a in subscriber.attempts(1)] == [("RECEIPT_INVALID_SIG", None)]
+
+
+def test_a_receipt_alone_is_no_delivery_and_a_read_key_cannot_spoil_one(lab, tmp_path):
+    (config := tmp_path / "config.toml").write_text('[[api_keys]]\nname = "r"\nkey = "read-key"\nscopes = ["read"]')
+    gateway, server = lab.outbound_gateway("--config", str(config), OUTBOUND_TIMEOUT=3), lab.stand_in()
+    server.answer = server.hang
+    subscriber = Subscriber(gateway, server, counterSignedReceipts=True)
+    request = subscriber.received(subscriber.publish())
+    assert [a["id"] for a in gateway.data("GET", subscriber.path + "/deliveries", key="read-key")] == [None]
+    assert submit(gateway, receipt_for(subscriber, request)).status_code == 201
+    gateway.kill()
+    gateway.start()
+    assert subscriber.attempts(1)[0]["failureClass"] == "READ_TIMEOUT"
+    assert server.wait_for_requests(2)[1].body == request.body

@@ -99,3 +99,14 @@ def test_over_10000_blocks_need_confirming(gateway, subscribe):
 )
 def test_invalid_ranges(gateway, subscribe, body):
     assert refusal(gateway.api("POST", subscribe().path + "/replays", body)) == (400, "INVALID_INPUT")
+
+
+def test_large_events_are_replayed_in_smaller_pages(subscribe):
+    subscriber = subscribe()
+    events = [
+        subscriber.publish(payload={"x": "x" * 120_000}, chainId=subscriber.tag, blockNumber=1) for _ in range(20)
+    ]
+    subscriber.settled(20)
+    started = subscriber.post("replays", {"chainId": subscriber.tag, "fromBlock": 1})
+    assert (started["eventsEnqueued"], started["eventsEnqueuedIsUpperBound"]) == (20, True)
+    assert originals(subscriber.settled(40)[20:]) == sorted(events)

@@ -5,7 +5,8 @@ import time
 
 import pytest
 
-from gateway.receiver import make_receipt
+from gateway.dispatcher.replaying import MAX_BACKLOG, PAGE
+from gateway.receiver import make_receipt, verify_webhook
 from tests.dispatcher.subscribers import Subscriber, in_turn, refusal
 from tests.support import calls
 from tests.support.processes import wait_for
@@ -123,9 +124,11 @@ def test_retries_stop_when_the_event_is_three_days_old(subscribe, store):
     last = subscriber.attempts(2)[1]
     stats = subscriber.stats()
     assert (last["nextAttemptAt"], stats["backlog"], stats["byOutcome"]["givenUp"]) == (None, 0, 1)
+    subscriber.post(f"deliveries/{last['id']}/retries")
+    assert (subscriber.attempts(3)[2]["status"], subscriber.stats()["byOutcome"]["givenUp"]) == ("failed", 1)
     subscriber.server.answer = 200
     subscriber.post(f"deliveries/{last['id']}/retries")
-    assert subscriber.attempts(3)[2]["status"] == "delivered"
+    assert subscriber.attempts(4)[3]["status"] == "delivered"
 
 
 def test_the_previous_secret_lapses(subscribe, store):
@@ -156,13 +159,15 @@ def test_an_endpoint_that_only_fails_is_disabled_until_resumed(subscribe, store)
     assert (fail_once(subscriber, store), subscriber.read()["disabled"]) == (0, False)
 
 
-@pytest.mark.parametrize("change", ["a success", "a new URL"])
+@pytest.mark.parametrize("change", ["a success", "a new URL", "a long silence"])
 def test_what_resets_the_stretch_of_failures(subscribe, store, change):
     subscriber = subscribe(in_turn(400, 200, 400) if change == "a success" else 400)
     assert fail_once(subscriber, store, hours_ago=2) == 2
     if change == "a success":
         subscriber.publish()
         subscriber.attempts(2)
+    elif change == "a long silence":
+        store.client.hincrby(f"{PREFIX}stats:{subscriber.id}", "last_failed", -13 * 3_600_000)
     else:
         subscriber.patch(url=subscriber.server.url + "/new")
     assert (fail_once(subscriber, store), subscriber.read()["disabled"]) == (0, False)
@@ -182,3 +187,29 @@ def test_the_limit_counts_enabled_endpoints(gateway, subscribe):
     first.patch(disabled=True)
     subscribe()
     assert refusal(first.patch(disabled=False)) == (409, "ENDPOINT_LIMIT")
+
+
+def test_rotating_mends_a_lost_master_key(lab):
+    gateway = lab.outbound_gateway(GATEWAY_REDIS_URL=lab.store().url)
+    subscriber = Subscriber(gateway, lab.stand_in())
+    gateway.stop()
+    gateway.settings["GATEWAY_MASTER_KEY"] = "B" * 42 + "A="
+    gateway.start()
+    secret = subscriber.post("rotate-secret")["signingSecret"]
+    request = subscriber.received(subscriber.publish())
+    assert verify_webhook(request.body, request.headers, secret) == request.json
+
+
+def test_a_range_waits_while_its_endpoint_is_owed_too_much(subscribe, store):
+    subscriber = subscribe()
+    for _ in range(PAGE + 5):
+        subscriber.publish(chainId=subscriber.tag, blockNumber=1)
+    subscriber.settled(PAGE + 5)
+    queue, owed = f"{PREFIX}due:deliveries:{subscriber.id}", {f"job-{n}": 2**53 for n in range(MAX_BACKLOG)}
+    store.client.zadd(queue, owed)
+    replay_id = subscriber.post("replays", {"chainId": subscriber.tag, "fromBlock": 1})["replayId"]
+    subscriber.server.wait_for_requests(2 * PAGE + 5)
+    wait_for(lambda: store.client.hexists(PREFIX + "leases:replays", replay_id))
+    assert len(subscriber.server.requests) == 2 * PAGE + 5
+    store.client.zrem(queue, *owed)
+    assert len(subscriber.settled(2 * PAGE + 10)) == 2 * PAGE + 10

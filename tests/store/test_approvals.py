@@ -10,6 +10,7 @@ import pytest
 
 from gateway.store.events import time_range
 from gateway.store.queues import Leased
+from gateway.store.records import Job, NewEvent
 from gateway.store.scripts import _LUA
 from providers.model import ApprovalRef, Progress
 from providers.payload import timestamp
@@ -122,3 +123,32 @@ def test_the_lua_calendar(shared_server):
         _LUA / "lib/events.lua"
     ).read_text() + "for i, ms in ipairs(ARGV) do ARGV[i] = rfc3339(ms + 0) end return ARGV"
     assert shared_server.client.eval(script, 0, *moments) == [timestamp(ms) for ms in moments]
+
+
+async def test_a_redrive_during_a_signal_leaves_the_last_word_last(store):
+    first = await store.approvals.record(entry("sig-1"), lease=60)
+    await finish(store, Leased(first.approval, first.token), "refused")
+    reversal = await store.approvals.record(entry("sig-1", "rejected"), lease=60)
+    await store.approvals.redrive(first.approval.ref, "operation", "a key")
+    leased, heard = Leased(reversal.approval, reversal.token), []
+    while leased:
+        heard.append(leased.item.next_signal()[1].decision)
+        leased = await finish(store, leased, "settled")
+    assert heard == ["rejected", "approved", "rejected"]
+    assert (await store.approvals.get(first.approval.ref)).dispatch == "settled"
+
+
+async def test_a_key_id_that_comes_during_a_poll_keeps_the_watch_going(store):
+    ref = ApprovalRef("dfns", "sig-1")
+    await store.approvals.watch(Progress(ref, "requested"), 0.001)
+    [leased] = await until(lambda: store.approvals.claim_polls("dfns", 9, 60, 600, 10))
+    await store.approvals.register(ref, {"keyId": "key-1"}, 0.001, "a key", None)
+    assert await store.approvals.finish_poll(leased, "not_pollable", "no key", retry=1, give_up_after=60) == "polling"
+
+
+async def test_an_event_is_never_written_over(store):
+    event_id = (await store.approvals.record(entry("sig-1"))).approval.event_id
+    before = await store.events.get(event_id)
+    job = Job(f"whe_1:{event_id}", event_id, "webhook.test", 0)
+    await store.deliveries.enqueue("operation", job, NewEvent(event_id, "webhook.test", '"payload":{}', direct=True))
+    assert await store.events.get(event_id) == before

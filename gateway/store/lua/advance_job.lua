@@ -25,6 +25,9 @@ end
 if step.health == 'succeeded' then
   call('HDEL', stats, 'failing_since')
 elseif step.health == 'failed' then
+  -- Silence is not failure. Retries are never this far apart, so such a gap starts a new stretch.
+  if now - (call('HGET', stats, 'last_failed') or now) > 12 * 3600000 then call('HDEL', stats, 'failing_since') end
+  call('HSET', stats, 'last_failed', now)
   call('HSETNX', stats, 'failing_since', now)
   return now - call('HGET', stats, 'failing_since')
 end

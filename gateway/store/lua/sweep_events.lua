@@ -6,6 +6,7 @@ local shelf, retention_ms, count, after = ARGV[1], ARGV[2], tonumber(ARGV[3]), A
 local log = P .. 'log:' .. shelf
 local cutoff = string.format('(%016d', math.max(0, now_us - retention_ms * 1000))
 local entries = call('ZRANGE', log, '(' .. after, cutoff, 'BYLEX', 'LIMIT', 0, count)
+local attempts_left = 1000 -- An event has some for every endpoint, and callbacks wait while this runs.
 for _, entry in ipairs(entries) do
   local id = string.match(entry, '[^:]+$')
   local holds, attempts, chain, block = unpack(call('HMGET', P .. 'event:' .. id, 'holds', 'attempts', 'chain', 'block'))
@@ -14,10 +15,12 @@ for _, entry in ipairs(entries) do
       unlist_record('attempt', attempt_id)
       unlist_record('receipt', receipt_id_of(attempt_id))
       call('DEL', P .. 'attempt:' .. attempt_id, P .. 'receipt:' .. receipt_id_of(attempt_id))
+      attempts_left = attempts_left - 1
     end
     if block then call('ZREM', P .. 'blocks:' .. chain .. ':' .. shelf, block .. ':' .. entry) end
     call('DEL', P .. 'event:' .. id)
     call('ZREM', log, entry)
+    if attempts_left <= 0 then return entry end
   end
 end
 if call('EXISTS', log) == 0 then call('SREM', P .. 'shelves', shelf) end

@@ -31,6 +31,7 @@ end
 
 -- `event.rest` is the JSON members that follow `request`. They are text, so that no number passes through Lua.
 local function append_event(event)
+  if event.id and call('EXISTS', P .. 'event:' .. event.id) == 1 then return event.id end
   local seq = next_seq()
   local seq_text = digits(seq)
   local id = event.id or 'evt_' .. string.sub(redis.sha1hex(seq_text .. event.rest), 1, 26)
