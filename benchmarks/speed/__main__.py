@@ -6,10 +6,16 @@ from pathlib import Path
 
 import click
 
-from benchmarks.speed import latency, report, size, soak, throughput
+from benchmarks.speed import cost, latency, report, size, soak, throughput
 from benchmarks.speed.rig import OTHER_CORE, Rig
 
-PARTS = {"throughput": throughput.measure, "latency": latency.measure, "size": size.measure, "soak": soak.measure}
+PARTS = {
+    "throughput": throughput.measure,
+    "latency": latency.measure,
+    "size": size.measure,
+    "cost": cost.measure,
+    "soak": soak.measure,
+}
 
 
 @click.command()
