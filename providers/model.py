@@ -44,10 +44,10 @@ class ApprovalRef(Struct, frozen=True):
     @property
     def id(self) -> str:
         """A fixed-size name, so that no outside text ends up in a store key. Ids are printable, so hold no NUL."""
-        return digest(f"{self.provider}\0{self.domain_id or ''}\0{self.subject_id}")
+        return _id_digest(f"{self.provider}\0{self.domain_id or ''}\0{self.subject_id}")
 
     def decision_id(self, decision: Decision) -> str:
-        return "dec_" + digest(f"{self.id}\0{decision}")
+        return "dec_" + _id_digest(f"{self.id}\0{decision}")
 
 
 class Terminal(Struct, frozen=True):
@@ -100,9 +100,11 @@ class Ignored(Struct, frozen=True):
 Classified = Terminal | Progress | Relay | Ignored
 
 
-@lru_cache(2048)  # One callback asks for its two ids several times.
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+_id_digest = lru_cache(2048)(digest)  # One callback asks for its two ids several times.
 
 
 def content_hash(content: bytes) -> str:

@@ -109,8 +109,8 @@ class Rig:
         self._http.delete("/")
 
     @contextlib.contextmanager
-    def store(self, *options: object) -> Iterator[StoreServer]:
-        store = StoreServer(self.folder / f"store-{next(self._numbers)}", *options).start()
+    def store(self) -> Iterator[StoreServer]:
+        store = StoreServer(self.folder / f"store-{next(self._numbers)}").start()
         try:
             yield store
         finally:

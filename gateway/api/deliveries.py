@@ -124,8 +124,8 @@ async def list_deliveries(call: Call, query: DeliveryFilter) -> Many[DeliveryVie
     endpoint = await call.services.dispatcher.endpoints.get(call.path("id"))
     attempts, total = await find(call.services, endpoint.id, query)
     views = [view(attempt) for attempt in attempts]
-    for attempt, shown in zip(attempts, views, strict=True):
-        if attempt.status == PENDING and "write" not in call.key.scopes:
+    for shown in views:
+        if shown.status == PENDING and "write" not in call.key.scopes:
             shown.id = None  # With it, a junk receipt could end the delivery.
     return many(call.request, query, views, total)
 

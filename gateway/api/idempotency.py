@@ -12,7 +12,7 @@ from starlette.requests import Request
 
 from gateway.errors import Refusal, invalid
 from gateway.store import Store, StoreUnavailable
-from providers.model import content_hash
+from providers.model import digest
 
 # Longer than any mutation takes. After it, a request that died is carried on by the next one with its key.
 LEASE = 15.0
@@ -38,7 +38,7 @@ async def once(
     key = idempotency_key(request)
     if key is None:
         return msgspec.json.encode(await perform(new_operation())), False
-    slot = content_hash(ascii((who, request.method, request.scope["path"], key)).encode()).removeprefix("sha256:")
+    slot = digest(repr((who, request.method, request.scope["path"], key)))
     standing, value = await _take_turn(store, slot, _fingerprint(request, body))
     if standing == "answered":
         return value, True
@@ -73,7 +73,7 @@ async def _take_turn(store: Store, slot: str, fingerprint: str) -> tuple[str, by
 def _fingerprint(request: Request, body: bytes) -> str:
     """The same for two spellings of one request. Numbers stay text, so two long ones never round to the same."""
     document = json.loads(body, parse_int=_tagged, parse_float=_tagged) if body else None
-    return content_hash(json.dumps([sorted(request.query_params.multi_items()), document], sort_keys=True).encode())
+    return digest(json.dumps([sorted(request.query_params.multi_items()), document], sort_keys=True))
 
 
 def _tagged(digits: str) -> dict[str, str]:

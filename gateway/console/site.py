@@ -1,6 +1,5 @@
 """What every console page shares: signing in, scopes, CSRF, headers and rendering."""
 
-import hashlib
 import re
 import secrets
 from collections.abc import Awaitable, Callable
@@ -23,6 +22,7 @@ from gateway.logs import log
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store import StoreUnavailable
+from providers.model import digest
 
 SESSION_COOKIE, SIGN_IN_COOKIE = "console_session", "console_sign_in"
 SIGN_IN = "/console/sign-in"
@@ -140,7 +140,7 @@ def console_routes(services: Services, keyring: Keyring) -> list[Route]:
 
 def _operation(form: dict[str, str]) -> str:
     """Each form carries a nonce, so a double click does its work once. Hashed, it cannot name an existing record."""
-    return hashlib.sha256((form.get("operation") or new_operation()).encode()).hexdigest()[:26]
+    return digest(form.get("operation") or new_operation())[:26]
 
 
 def _redirect(path: str) -> Response:

@@ -18,7 +18,7 @@ from gateway.dispatcher.publishing import BlockNumber, ChainId, EventId
 from gateway.errors import Refusal, invalid, not_found
 from gateway.store import Store
 from gateway.store.events import block_range, event_members, time_range
-from gateway.store.records import Endpoint, Job, NewEvent, Replay
+from gateway.store.records import Endpoint, NewEvent, Replay
 from gateway.worker import LEASE_MARGIN, Worker
 from providers.model import digest
 
@@ -123,14 +123,10 @@ class Replayer:
         self, replay_id: str, version: bytes, rest: Replay | None, endpoint: Endpoint, events: list[Envelope]
     ) -> int:
         copies = [_copy(replay_id, event) for event in events if wants(endpoint, event)]
-        await self._store.deliveries.advance_replay(
-            replay_id, version, rest, [(c, self._job(endpoint, c)) for c in copies]
-        )
+        with_jobs = [(copy, new_job(self._catalogue, endpoint, copy.id, copy.type, now_ms())) for copy in copies]
+        await self._store.deliveries.advance_replay(replay_id, version, rest, with_jobs)
         self._courier.wake(endpoint.id)
         return len(copies)
-
-    def _job(self, endpoint: Endpoint, event: NewEvent) -> Job:
-        return new_job(self._catalogue, endpoint, event.id, event.type, now_ms())
 
 
 def _check(request: ReplayRequest) -> None:

@@ -184,8 +184,11 @@ class Approvals:
     async def finish_poll(
         self, leased: Leased[Approval], state: str, detail: str, *, retry: float, give_up_after: float
     ) -> str | None:
-        times = milliseconds(retry), milliseconds(give_up_after), leased.item.updated_at
-        reply = await self._link.run(_FINISH_POLL, leased.item.ref.id, leased.token, state, detail, *times)
+        times = milliseconds(retry), milliseconds(give_up_after)
+        claimed = leased.item
+        reply = await self._link.run(
+            _FINISH_POLL, claimed.ref.id, leased.token, state, detail, *times, claimed.updated_at
+        )
         return reply.decode() if reply else None
 
     async def pause_polls(self, provider: str, seconds: float) -> None:

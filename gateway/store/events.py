@@ -12,7 +12,7 @@ from gateway.store.link import Link
 from gateway.store.queues import milliseconds
 from gateway.store.records import NewEvent, Origin, StoredEvent
 from gateway.store.scripts import Script
-from providers.model import Outcome, Relay, content_hash
+from providers.model import Outcome, Relay, digest
 from providers.payload import LOWEST_SEQUENCE
 
 _PUBLISH, _RELAY = Script("publish"), Script("relay")
@@ -52,7 +52,7 @@ class Events:
     async def relay(self, source: str, relay: Relay, origin: Origin) -> Outcome:
         verdict = await self._link.run(
             _RELAY,
-            content_hash(f"{source}\0{relay.stream}".encode()).removeprefix("sha256:"),
+            digest(f"{source}\0{relay.stream}"),
             sortable(relay.sequence or 0),
             milliseconds(self._retention),
             f"{source}.event.final",

@@ -25,7 +25,7 @@ class Page(Struct, Generic[T]):
 
 
 def milliseconds(seconds: float) -> int:
-    return int(seconds * 1000 + 0.5) or 1
+    return max(1, round(seconds * 1000))
 
 
 async def hurry(link: Link, queue: str, at_most: int) -> None:

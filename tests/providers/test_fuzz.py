@@ -17,7 +17,7 @@ from providers.fireblocks import Fireblocks
 from providers.kulipa import Kulipa
 from providers.model import Relay, Terminal
 from providers.payload import Malformed
-from providers.provider import BadSignature, Call, Unverifiable, Verified
+from providers.provider import BadSignature, Call, Verified
 from providers.resolvedb import ResolveDb
 from providers.ripple import Ripple
 from tests.support.calls import SIGNERS
@@ -61,7 +61,7 @@ def check_call(index, header_number, header, body):
     provider, real, keys = CALLS[index % len(CALLS)]
     name = sorted(real.headers)[header_number % len(real.headers)]
     headers = real.headers if header is None else real.headers | {name: header.decode("latin-1")}
-    with contextlib.suppress(BadSignature, Unverifiable):
+    with contextlib.suppress(BadSignature):
         assert provider.verify(Call(real.body if body is None else body, headers, NOW), keys).body == real.body
 
 
