@@ -21,7 +21,7 @@ from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
 from gateway.app import create_app
-from gateway.connections import GuardedProtocol
+from gateway.http.connections import GuardedProtocol
 from gateway.logs import configure_logging, log
 from gateway.services import Services, open_store
 from gateway.settings import Settings, SettingsError, warnings_for

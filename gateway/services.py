@@ -7,9 +7,9 @@ from typing import Any
 
 from gateway.dispatcher import Dispatcher
 from gateway.dispatcher.catalogue import Catalogue
-from gateway.dispatcher.guard import Guard
+from gateway.http.fetcher import Fetcher
+from gateway.http.guard import Guard
 from gateway.inbound import waiters
-from gateway.inbound.fetch import Fetcher
 from gateway.inbound.pipeline import Pipeline
 from gateway.inbound.polling import Poller
 from gateway.inbound.report import Reporter

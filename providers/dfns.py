@@ -5,10 +5,10 @@ from urllib.parse import urlencode
 
 from msgspec import Struct
 
-from providers import javascript, payload, signatures
-from providers.model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
-from providers.payload import Json, Malformed
-from providers.provider import (
+from . import javascript, payload, signatures
+from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from .payload import Json, Malformed
+from .provider import (
     BadSignature,
     Call,
     Keys,

@@ -8,10 +8,10 @@ import jwt
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from providers import payload, signatures
-from providers.model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
-from providers.payload import Json, Malformed
-from providers.provider import BadSignature, Call, Keys, PollApi, Provider, Request, Verified, url_path
+from . import payload, signatures
+from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from .payload import Json, Malformed
+from .provider import BadSignature, Call, Keys, PollApi, Provider, Request, Verified, url_path
 
 HOST_PREFIXES = {"us": "", "eu": "eu-", "eu2": "eu2-", "sandbox": "sandbox-"}
 APPROVING = frozenset({"CONFIRMING", "COMPLETED", "CONFIRMED"})

@@ -8,10 +8,10 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from providers import payload, signatures
-from providers.model import Classified, Outcome, Relay
-from providers.payload import Malformed
-from providers.provider import BadSignature, Call, Keys, Provider, Request, UnknownKey, Verified
+from . import payload, signatures
+from .model import Classified, Outcome, Relay
+from .payload import Malformed
+from .provider import BadSignature, Call, Keys, Provider, Request, UnknownKey, Verified
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 

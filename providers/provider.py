@@ -8,8 +8,8 @@ from urllib.parse import quote
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from msgspec import Struct
 
-from providers.model import ApprovalRef, Classified, Outcome, Progress, Terminal
-from providers.payload import Json
+from .model import ApprovalRef, Classified, Outcome, Progress, Terminal
+from .payload import Json
 
 Keys = Mapping[str, PublicKeyTypes]
 

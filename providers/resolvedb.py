@@ -4,9 +4,9 @@ import hashlib
 from collections.abc import Sequence
 from typing import ClassVar
 
-from providers import payload, signatures
-from providers.model import Classified, Ignored, Outcome, Relay
-from providers.provider import BadSignature, Call, Keys, Provider, Verified
+from . import payload, signatures
+from .model import Classified, Ignored, Outcome, Relay
+from .provider import BadSignature, Call, Keys, Provider, Verified
 
 
 class ResolveDb(Provider):

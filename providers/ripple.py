@@ -8,10 +8,10 @@ from typing import ClassVar
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
-from providers import payload, signatures
-from providers.model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
-from providers.payload import Json, Malformed
-from providers.provider import BadSignature, Call, Keys, NotPollable, PollApi, Provider, Request, Verified, url_path
+from . import payload, signatures
+from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from .payload import Json, Malformed
+from .provider import BadSignature, Call, Keys, NotPollable, PollApi, Provider, Request, Verified, url_path
 
 _EVENT_DECISIONS = {
     "IntentApproved": Decision.APPROVED,

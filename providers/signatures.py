@@ -12,8 +12,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ed25519, padding, rsa
 
-from providers.payload import Malformed, integer, is_id, parse_object
-from providers.provider import BadSignature, Call, Keys, Request, UnknownKey
+from .payload import Malformed, integer, is_id, parse_object
+from .provider import BadSignature, Call, Keys, Request, UnknownKey
 
 TOLERANCE_SECONDS = 300
 MAX_SIGNATURES = 8

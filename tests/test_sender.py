@@ -7,7 +7,7 @@ import contextlib
 import pytest
 from yarl import URL
 
-from gateway.sender import Sender
+from gateway.http.sender import Sender
 
 pytestmark = pytest.mark.anyio
 OK, BROKEN = (b"HTTP/1.1 %d X\r\ncontent-length: 0\r\n\r\n" % status for status in (200, 500))

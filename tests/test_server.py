@@ -12,7 +12,7 @@ from threading import Event
 import httpx
 import pytest
 
-from gateway.connections import MAX_PIPELINED, MAX_UNFINISHED
+from gateway.http.connections import MAX_PIPELINED, MAX_UNFINISHED
 from tests.support.calls import EVENTS, SIGNERS, approval, decide, new_subject, post
 from tests.support.processes import COMMAND, environment, wait_for
 

@@ -20,11 +20,11 @@ import httpx
 from benchmarks.speed.rivals import SECRET, WEBHOOK_HOOKS
 from gateway import testing
 from gateway.monitor import encode_signal
+from gateway.providers.model import Terminal, content_hash
+from gateway.providers.provider import Verified
+from gateway.providers.ripple import Ripple
 from gateway.store import Link, Store
 from gateway.store.records import Entry, Origin
-from providers.model import Terminal, content_hash
-from providers.provider import Verified
-from providers.ripple import Ripple
 from tests.support.processes import COMMAND, Gateway, StoreServer, environment, free_port, wait_for
 
 CONNECTIONS = 64

@@ -11,11 +11,11 @@ from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.errors import Refusal, invalid, not_found
 from gateway.inbound.waiters import TooManyWaiters
 from gateway.monitor import Signal
+from gateway.providers.model import ApprovalRef
+from gateway.providers.payload import MAX_ID_LENGTH, is_id, timestamp
+from gateway.providers.provider import url_path
 from gateway.services import Services
 from gateway.store.records import Approval
-from providers.model import ApprovalRef
-from providers.payload import MAX_ID_LENGTH, is_id, timestamp
-from providers.provider import url_path
 
 operations = Operations()
 

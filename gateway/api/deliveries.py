@@ -11,9 +11,9 @@ from gateway.dispatcher.publishing import EventId
 from gateway.dispatcher.receipts import Submission
 from gateway.dispatcher.replaying import ReplayRequest, ReplayStarted
 from gateway.errors import not_found
+from gateway.providers.payload import timestamp
 from gateway.services import Services
 from gateway.store.records import Attempt, Receipt
-from providers.payload import timestamp
 
 operations = Operations()
 

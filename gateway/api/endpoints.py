@@ -10,8 +10,8 @@ from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.clock import now_ms
 from gateway.dispatcher.endpoints import EndpointChange, NewEndpoint
 from gateway.dispatcher.statistics import Statistics, statistics
+from gateway.providers.payload import timestamp
 from gateway.store.records import Endpoint
-from providers.payload import timestamp
 
 operations = Operations()
 

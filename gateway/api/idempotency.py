@@ -11,8 +11,8 @@ import msgspec
 from starlette.requests import Request
 
 from gateway.errors import Refusal, invalid
+from gateway.providers.model import digest
 from gateway.store import Store, StoreUnavailable
-from providers.model import digest
 
 # Longer than any mutation takes. After it, a request that died is carried on by the next one with its key.
 LEASE = 15.0

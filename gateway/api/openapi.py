@@ -9,8 +9,8 @@ from msgspec import Struct
 
 from gateway.api.routing import Operation
 from gateway.api.shapes import Error
-from providers.model import Outcome
-from providers.provider import Provider
+from gateway.providers.model import Outcome
+from gateway.providers.provider import Provider
 
 _ERRORS = {
     400: "The input is invalid.",

@@ -13,14 +13,14 @@ from starlette.routing import Route
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import idempotency_key, new_operation, once
 from gateway.api.shapes import Error, ErrorDetail
-from gateway.bodies import Stalled, TooLarge, read_body
 from gateway.errors import Refusal, invalid, not_found, store_unavailable
+from gateway.http.bodies import Stalled, TooLarge, read_body
 from gateway.masterkey import WrongMasterKey
+from gateway.providers.model import content_hash
+from gateway.providers.payload import nests_deeper_than
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store import StoreUnavailable
-from providers.model import content_hash
-from providers.payload import nests_deeper_than
 
 MAX_BODY_BYTES = 128 * 1024
 MAX_DEPTH = 32

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from gateway.cli.common import client_settings, config_option, gateway_client, print_table, printable, url_option
+from gateway.providers.provider import url_path
 from gateway.settings.generated import dev_secret
 from gateway.store.approvals import DISPATCH_STATES, STATUSES
-from providers.provider import url_path
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's answer.")
 domain_option = click.option("--domain", help="Ripple's domainId.")

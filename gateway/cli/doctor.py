@@ -15,18 +15,18 @@ from yarl import URL
 
 from gateway.cli.common import config_option, dev_option, printable, settings_from, store_url
 from gateway.console.overview import gather_overview, troubles
-from gateway.inbound.fetch import FetchError
+from gateway.http.fetcher import FetchError
 from gateway.inbound.provider_api import AskFailed, ProviderApi
 from gateway.inbound.sources import Source
 from gateway.masterkey import WrongMasterKey
+from gateway.providers.payload import Malformed
+from gateway.providers.provider import Request
 from gateway.services import Services, open_store
 from gateway.settings import Settings, SettingsError, warnings_for
 from gateway.settings.generated import with_master_key
 from gateway.store import StoreUnavailable
 from gateway.store.durability import risks
 from gateway.store.embedded import EmbeddedStoreError
-from providers.payload import Malformed
-from providers.provider import Request
 
 OK, WARN, FAIL = "ok", "warn", "FAIL"
 DEADLINE = 5.0

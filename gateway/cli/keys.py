@@ -10,9 +10,9 @@ import msgspec
 from gateway.cli.common import client_settings, config_option, gateway_client, printable
 from gateway.dispatcher import proofs
 from gateway.masterkey import MasterKey
+from gateway.providers.payload import Malformed, parse_object
 from gateway.settings.generated import new_master_key, with_master_key
 from gateway.textfile import read_text
-from providers.payload import Malformed, parse_object
 
 
 @click.command()

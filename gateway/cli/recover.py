@@ -9,10 +9,10 @@ import click
 from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
 from gateway.inbound.provider_api import AskFailed
 from gateway.inbound.recovery import dfns_events
+from gateway.providers.model import Outcome, Terminal
 from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
-from providers.model import Outcome, Terminal
 
 
 @click.group()

@@ -11,11 +11,11 @@ import httpx
 from gateway import testing
 from gateway.cli.common import client_settings, config_option, gateway_client, printable, url_option
 from gateway.cli.payload_files import read_payloads
+from gateway.providers.model import Outcome
 from gateway.settings import Settings
 from gateway.settings.generated import dev_folder, dev_secret
 from gateway.testing.payloads import DECISIONS
 from gateway.textfile import read_text
-from providers.model import Outcome
 
 PROVIDERS = ("ripple", "fireblocks", "dfns", "resolvedb", "kulipa")
 

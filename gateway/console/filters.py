@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 from markupsafe import Markup
 
 from gateway.clock import now_ms
-from providers.payload import timestamp
+from gateway.providers.payload import timestamp
 
 _TONES = {
     "good": ("approved", "settled", "delivered", "ok", "enabled", "decided"),

@@ -8,11 +8,11 @@ from gateway.api.health import source_state
 from gateway.clock import now_ms
 from gateway.console.filters import span
 from gateway.inbound.report import UNVERIFIED
+from gateway.providers.model import Outcome
 from gateway.services import Services
 from gateway.store import StoreUnavailable
 from gateway.store.approvals import Unsettled
 from gateway.store.records import Endpoint
-from providers.model import Outcome
 
 MINUTES = 60
 RECENT_MINUTES = 15

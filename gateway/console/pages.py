@@ -18,10 +18,10 @@ from gateway.dispatcher.proofs import build_proof
 from gateway.dispatcher.replaying import ReplayRequest
 from gateway.dispatcher.statistics import statistics
 from gateway.errors import invalid, not_found
+from gateway.providers.model import ApprovalRef
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store.approvals import DISPATCH_STATES, STATUSES
-from providers.model import ApprovalRef
 
 T = TypeVar("T")
 NOTICES = {

@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from gateway.inbound.report import ROUTINE, UNVERIFIED
-from providers.model import Outcome
-from providers.payload import timestamp
+from gateway.providers.model import Outcome
+from gateway.providers.payload import timestamp
 
 GROUPS = {"taken": "Decisions taken", "passed": "Nothing to do", "retry": "Not settled", "refused": "Turned away"}
 

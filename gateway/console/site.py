@@ -19,10 +19,10 @@ from gateway.console.pages import Page, Visit
 from gateway.console.session import LIFETIME, Sessions
 from gateway.errors import Refusal, not_found
 from gateway.logs import log
+from gateway.providers.model import digest
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store import StoreUnavailable
-from providers.model import digest
 
 SESSION_COOKIE, SIGN_IN_COOKIE = "console_session", "console_sign_in"
 SIGN_IN = "/console/sign-in"

@@ -6,14 +6,14 @@ from gateway.dispatcher.catalogue import Catalogue
 from gateway.dispatcher.courier import Courier
 from gateway.dispatcher.endpoints import EndpointBook
 from gateway.dispatcher.fanout import FanOut
-from gateway.dispatcher.guard import Guard
 from gateway.dispatcher.publishing import Publisher
 from gateway.dispatcher.receipts import ReceiptDesk
 from gateway.dispatcher.replaying import Replayer
 from gateway.dispatcher.resending import Resender
+from gateway.http.guard import Guard
+from gateway.http.sender import Sender
 from gateway.masterkey import MasterKey
 from gateway.metrics import Metrics
-from gateway.sender import Sender
 from gateway.settings.schema import OutboundSettings
 from gateway.store import Store
 

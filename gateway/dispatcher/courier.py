@@ -22,19 +22,19 @@ from gateway.dispatcher.failures import (
     FailureClass,
     ending_for,
 )
-from gateway.dispatcher.guard import Blocked, Guard
+from gateway.http.guard import Blocked, Guard
+from gateway.http.sender import Sender, SendError
 from gateway.logs import Throttle, log
 from gateway.masterkey import MasterKey, WrongMasterKey
 from gateway.metrics import Metrics
+from gateway.providers.model import content_hash
 from gateway.receiver import content_digest
-from gateway.sender import Sender, SendError
 from gateway.settings.schema import OutboundSettings
 from gateway.standard_webhooks import signed_headers
 from gateway.store import Store
 from gateway.store.deliveries import Claim, receipt_id
 from gateway.store.records import Attempt
 from gateway.worker import IDLE_SECONDS, LEASE_MARGIN, Worker, every
-from providers.model import content_hash
 
 LONGEST_RETRY = 6 * 3600.0
 JITTER = 0.3

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.catalogue import DEFAULT_SUBSCRIPTIONS, Catalogue
-from gateway.dispatcher.guard import Blocked, Guard
 from gateway.errors import Refusal, invalid, not_found
+from gateway.http.guard import Blocked, Guard
 from gateway.logs import log
 from gateway.masterkey import MasterKey, WrongMasterKey
 from gateway.receiver import SECRET_PREFIX

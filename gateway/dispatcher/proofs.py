@@ -11,11 +11,11 @@ from msgspec import Struct
 
 from gateway.dispatcher.envelopes import read_envelope
 from gateway.errors import not_found
+from gateway.providers.model import content_hash
+from gateway.providers.payload import timestamp
+from gateway.providers.signatures import to_base64url
 from gateway.store import Store
 from gateway.store.deliveries import receipt_id
-from providers.model import content_hash
-from providers.payload import timestamp
-from providers.signatures import to_base64url
 
 _TOKEN_TYPE = "custody-proof.v1"
 

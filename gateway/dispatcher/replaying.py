@@ -16,11 +16,11 @@ from gateway.dispatcher.envelopes import Envelope, read_envelope
 from gateway.dispatcher.fanout import new_job, wants
 from gateway.dispatcher.publishing import BlockNumber, ChainId, EventId
 from gateway.errors import Refusal, invalid, not_found
+from gateway.providers.model import digest
 from gateway.store import Store
 from gateway.store.events import block_range, event_members, time_range
 from gateway.store.records import Endpoint, NewEvent, Replay
 from gateway.worker import LEASE_MARGIN, Worker
-from providers.model import digest
 
 LARGE_RANGE = 10_000
 # A page is written by one script, and callbacks wait while it runs.

@@ -7,9 +7,9 @@ from itertools import islice
 from msgspec import Struct
 
 from gateway.inbound.report import Reporter
+from gateway.providers.model import ApprovalRef
 from gateway.store import Store
 from gateway.store.records import Entry
-from providers.model import ApprovalRef
 
 MAX_APPROVALS = 10_000
 MAX_EVENTS_EACH = 4

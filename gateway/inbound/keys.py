@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import time
 
-from gateway.inbound.fetch import Fetcher, FetchError
+from gateway.http.fetcher import Fetcher, FetchError
 from gateway.logs import Throttle, log
-from providers.payload import Malformed
-from providers.provider import Call, Keys, Provider, Request, UnknownKey, Unverifiable, Verified
+from gateway.providers.payload import Malformed
+from gateway.providers.provider import Call, Keys, Provider, Request, UnknownKey, Unverifiable, Verified
 
 MIN_GAP = 2.0
 REFRESH_AFTER = 600.0

@@ -4,8 +4,8 @@ import time
 
 from starlette.types import Receive, Scope, Send
 
-from gateway.bodies import Stalled, TooLarge, read_body
 from gateway.clock import now_ms
+from gateway.http.bodies import Stalled, TooLarge, read_body
 from gateway.inbound.backlog import Backlog
 from gateway.inbound.provider_api import AskFailed
 from gateway.inbound.report import Handled, Reporter
@@ -13,13 +13,13 @@ from gateway.inbound.signaller import Signaller
 from gateway.inbound.sources import Source
 from gateway.inbound.waiters import Waiters
 from gateway.monitor import Reply, Result, encode_signal
+from gateway.providers.model import Classified, Ignored, Outcome, Progress, Relay, Terminal, content_hash
+from gateway.providers.payload import Malformed, timestamp
+from gateway.providers.provider import BadSignature, Call, NotPollable, Unverifiable
 from gateway.store import Store, StoreUnavailable
 from gateway.store.approvals import Recorded, Verdict
 from gateway.store.queues import Leased
 from gateway.store.records import Entry, Origin
-from providers.model import Classified, Ignored, Outcome, Progress, Relay, Terminal, content_hash
-from providers.payload import Malformed, timestamp
-from providers.provider import BadSignature, Call, NotPollable, Unverifiable
 
 Ending = tuple[Outcome, str]
 

@@ -6,12 +6,12 @@ from gateway.inbound.pipeline import Pipeline
 from gateway.inbound.provider_api import AskFailed, ProviderApi
 from gateway.inbound.report import Reporter
 from gateway.inbound.sources import Source
+from gateway.providers.model import Terminal
+from gateway.providers.provider import NotPollable
 from gateway.store import Store
 from gateway.store.queues import Leased
 from gateway.store.records import Approval
 from gateway.worker import LEASE_MARGIN, Worker
-from providers.model import Terminal
-from providers.provider import NotPollable
 
 LONGEST_INTERVAL = 300.0
 GIVE_UP_AFTER = 7 * 86_400.0

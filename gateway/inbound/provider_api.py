@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable
 
 from gateway.backoff import retry_after
-from gateway.inbound.fetch import Fetched, Fetcher, FetchError
+from gateway.http.fetcher import Fetched, Fetcher, FetchError
+from gateway.providers import payload
+from gateway.providers.model import ApprovalRef, Progress, Terminal, content_hash
+from gateway.providers.payload import Json, Malformed
+from gateway.providers.provider import PollApi, Request
 from gateway.store.records import Approval, Origin
-from providers import payload
-from providers.model import ApprovalRef, Progress, Terminal, content_hash
-from providers.payload import Json, Malformed
-from providers.provider import PollApi, Request
 
 # For one whole question: a login, the request, and both again after a 401.
 DEADLINE = 8.0

@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Callable
 
 from gateway.inbound.provider_api import AskFailed, ProviderApi
 from gateway.inbound.sources import Source
+from gateway.providers import payload
+from gateway.providers.dfns import DfnsApi
+from gateway.providers.model import Classified, Ignored, Outcome, content_hash
+from gateway.providers.payload import Json, Malformed
+from gateway.providers.provider import Request, Verified
 from gateway.store.records import Origin
-from providers import payload
-from providers.dfns import DfnsApi
-from providers.model import Classified, Ignored, Outcome, content_hash
-from providers.payload import Json, Malformed
-from providers.provider import Request, Verified
 
 MAX_PAGES = 5000
 MAX_PAGE_BYTES = 16 << 20

@@ -9,10 +9,10 @@ from msgspec import Struct
 from gateway.logs import Throttle, log
 from gateway.metrics import Metrics
 from gateway.monitor import Reply, Result
+from gateway.providers.model import ApprovalRef, Decision, Outcome, Terminal
 from gateway.store import Store
 from gateway.store.activity import MAX_REFUSALS
 from gateway.store.records import Refused
-from providers.model import ApprovalRef, Decision, Outcome, Terminal
 
 # Anyone on the network can cause these, so their log lines are throttled. The metrics still count each one.
 UNVERIFIED = frozenset(

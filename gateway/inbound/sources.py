@@ -3,18 +3,18 @@
 import ipaddress
 from dataclasses import dataclass
 
-from gateway.inbound.fetch import Fetcher
+from gateway.http.fetcher import Fetcher
 from gateway.inbound.keys import KeyCache
 from gateway.inbound.provider_api import ProviderApi
+from gateway.providers.dfns import Dfns, DfnsApi
+from gateway.providers.fireblocks import Fireblocks, FireblocksApi
+from gateway.providers.kulipa import Kulipa
+from gateway.providers.provider import PollApi, Provider
+from gateway.providers.resolvedb import ResolveDb
+from gateway.providers.ripple import Ripple, RippleApi
 from gateway.settings import Settings
 from gateway.settings.schema import SourceSettings
 from gateway.settings.values import Network
-from providers.dfns import Dfns, DfnsApi
-from providers.fireblocks import Fireblocks, FireblocksApi
-from providers.kulipa import Kulipa
-from providers.provider import PollApi, Provider
-from providers.resolvedb import ResolveDb
-from providers.ripple import Ripple, RippleApi
 
 
 @dataclass(frozen=True)

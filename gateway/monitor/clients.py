@@ -7,9 +7,9 @@ from enum import StrEnum
 from msgspec import Struct
 from yarl import URL
 
-from gateway.sender import Sender, SendError
+from gateway.http.sender import Sender, SendError
+from gateway.providers.model import ApprovalRef, Decision
 from gateway.standard_webhooks import signed_headers
-from providers.model import ApprovalRef, Decision
 
 MAX_CONNECTIONS = 512
 # A wrong credential of ours must not discard a decision, so 401 and 403 are among them.

@@ -6,10 +6,10 @@ import secrets
 
 from yarl import URL
 
+from gateway.http.sender import Answer, SendError
 from gateway.monitor.clients import HttpMonitor, Reply, Result
-from gateway.sender import Answer, SendError
-from providers.model import ApprovalRef, Decision
-from providers.provider import url_path
+from gateway.providers.model import ApprovalRef, Decision
+from gateway.providers.provider import url_path
 
 _ABORTED = re.compile(rb'"message":\s*"(killed|cancell?ed)"')
 

@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from providers.model import Decision, Terminal
+from gateway.providers.model import Decision, Terminal
 
 
 class Signal(Struct, rename="camel"):

@@ -5,9 +5,9 @@ import ipaddress
 from collections.abc import Iterable, Iterator
 from urllib.parse import urlsplit
 
+from gateway.providers.fireblocks import REJECTING
 from gateway.settings.schema import SECTIONS, Settings, variables
 from gateway.settings.values import SettingsError
-from providers.fireblocks import REJECTING
 
 MIN_API_KEY_LENGTH = 20
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
+from gateway.providers import dfns, fireblocks
 from gateway.settings import values as v
 from gateway.store.address import check_url
-from providers import dfns, fireblocks
 
 T = TypeVar("T")
 DAY = 86_400

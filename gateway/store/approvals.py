@@ -8,13 +8,13 @@ from itertools import product
 import msgspec
 from msgspec import Struct
 
+from gateway.providers.model import ApprovalRef, Decision, Progress
 from gateway.store import queues
 from gateway.store.events import event_members, sortable
 from gateway.store.link import Link, NotReplicated
 from gateway.store.queues import Leased, Page, milliseconds
 from gateway.store.records import Approval, Entry, Record
 from gateway.store.scripts import Script
-from providers.model import ApprovalRef, Decision, Progress
 
 STATUSES = ("pending", "approved", "rejected")
 DISPATCH_STATES = ("none", "pending", "settled", "unmatched", "refused")

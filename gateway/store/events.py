@@ -8,12 +8,12 @@ from typing import Any
 
 import msgspec
 
+from gateway.providers.model import Outcome, Relay, digest
+from gateway.providers.payload import LOWEST_SEQUENCE
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
 from gateway.store.records import NewEvent, Origin, StoredEvent
 from gateway.store.scripts import Script
-from providers.model import Outcome, Relay, digest
-from providers.payload import LOWEST_SEQUENCE
 
 _PUBLISH, _RELAY = Script("publish"), Script("relay")
 

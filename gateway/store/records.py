@@ -5,7 +5,7 @@ Defaults are left out when writing: Lua's cjson reads `null` as true, and cannot
 
 from msgspec import Struct
 
-from providers.model import ApprovalRef, Decision, Terminal
+from gateway.providers.model import ApprovalRef, Decision, Terminal
 
 
 class Record(Struct, omit_defaults=True):

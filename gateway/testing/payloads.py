@@ -4,7 +4,7 @@ import time
 import uuid
 from typing import Any
 
-from providers.payload import timestamp
+from gateway.providers.payload import timestamp
 
 DECISIONS = ("approved", "rejected", "pending")
 

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 from jwt.algorithms import OKPAlgorithm, RSAAlgorithm
 
-from providers.signatures import to_base64url
+from gateway.providers.signatures import to_base64url
 
 K = TypeVar("K")
 

@@ -136,8 +136,8 @@ def test_a_bad_certificate(subscribe, authority, tmp_path, fault):
 
 PINNED_POST = """
 import asyncio, sys
-from gateway.dispatcher.guard import Guard
-from gateway.sender import Sender, SendError
+from gateway.http.guard import Guard
+from gateway.http.sender import Sender, SendError
 
 async def look_up(_host):
     return ["127.0.0.1"]

@@ -11,10 +11,10 @@ import pytest
 from gateway.dispatcher import Dispatcher
 from gateway.dispatcher.catalogue import Catalogue
 from gateway.dispatcher.endpoints import NewEndpoint
-from gateway.dispatcher.guard import Blocked, Guard, is_public
+from gateway.http.guard import Blocked, Guard, is_public
+from gateway.http.sender import Sender, SendError
 from gateway.masterkey import MasterKey
 from gateway.metrics import Metrics
-from gateway.sender import Sender, SendError
 from gateway.services import open_store
 from gateway.settings.schema import OutboundSettings, Settings
 

@@ -10,10 +10,10 @@ import jwt
 import pytest
 
 from gateway import testing
+from gateway.http.fetcher import Fetcher
 from gateway.inbound import keys
-from gateway.inbound.fetch import Fetcher
-from providers.fireblocks import Fireblocks
-from providers.provider import Call, UnknownKey, Unverifiable
+from gateway.providers.fireblocks import Fireblocks
+from gateway.providers.provider import Call, UnknownKey, Unverifiable
 from tests.support import calls
 from tests.support.calls import DOMAIN, decide, new_subject
 

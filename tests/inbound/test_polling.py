@@ -7,10 +7,10 @@ from itertools import pairwise
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
-from gateway.inbound.fetch import Fetcher
+from gateway.http.fetcher import Fetcher
 from gateway.inbound.provider_api import AskFailed, ProviderApi
-from providers import ripple
-from providers.model import ApprovalRef
+from gateway.providers import ripple
+from gateway.providers.model import ApprovalRef
 from tests.support import provider_apis
 from tests.support.calls import DOMAIN, approval, decide, new_subject
 from tests.support.processes import wait_for

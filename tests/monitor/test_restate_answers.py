@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.monitor import RestateMonitor, Result
-from providers.model import ApprovalRef, Decision
+from gateway.providers.model import ApprovalRef, Decision
 
 pytestmark = pytest.mark.anyio
 

@@ -10,16 +10,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway import testing
-from gateway.dispatcher.guard import Blocked, Guard
+from gateway.http.guard import Blocked, Guard
 from gateway.monitor import encode_signal
-from providers.dfns import Dfns
-from providers.fireblocks import Fireblocks
-from providers.kulipa import Kulipa
-from providers.model import Relay, Terminal
-from providers.payload import Malformed
-from providers.provider import BadSignature, Call, Verified
-from providers.resolvedb import ResolveDb
-from providers.ripple import Ripple
+from gateway.providers.dfns import Dfns
+from gateway.providers.fireblocks import Fireblocks
+from gateway.providers.kulipa import Kulipa
+from gateway.providers.model import Relay, Terminal
+from gateway.providers.payload import Malformed
+from gateway.providers.provider import BadSignature, Call, Verified
+from gateway.providers.resolvedb import ResolveDb
+from gateway.providers.ripple import Ripple
 from tests.support.calls import SIGNERS
 
 NOW = time.time()

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from providers.javascript import stringify
-from providers.payload import parse_object
+from gateway.providers.javascript import stringify
+from gateway.providers.payload import parse_object
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import pytest
 
-from providers.payload import MAX_DEPTH, Malformed, integer, nests_deeper_than, parse_object, text, timestamp
-from providers.provider import url_path
+from gateway.providers.payload import MAX_DEPTH, Malformed, integer, nests_deeper_than, parse_object, text, timestamp
+from gateway.providers.provider import url_path
 
 
 def test_nesting_is_limited_and_brackets_in_strings_do_not_count():

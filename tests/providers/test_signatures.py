@@ -9,12 +9,12 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from gateway import testing
-from providers.dfns import Dfns
-from providers.fireblocks import Fireblocks
-from providers.model import Decision
-from providers.payload import Malformed
-from providers.provider import BadSignature, Call, Unverifiable
-from providers.ripple import Ripple
+from gateway.providers.dfns import Dfns
+from gateway.providers.fireblocks import Fireblocks
+from gateway.providers.model import Decision
+from gateway.providers.payload import Malformed
+from gateway.providers.provider import BadSignature, Call, Unverifiable
+from gateway.providers.ripple import Ripple
 
 # RFC 4231, test case 2.
 SECRET, MESSAGE = "Jefe", b"what do ya want for nothing?"

@@ -8,12 +8,12 @@ from datetime import datetime
 
 import pytest
 
+from gateway.providers.model import ApprovalRef, Progress
+from gateway.providers.payload import timestamp
 from gateway.store.events import time_range
 from gateway.store.queues import Leased
 from gateway.store.records import Job, NewEvent
 from gateway.store.scripts import _LUA
-from providers.model import ApprovalRef, Progress
-from providers.payload import timestamp
 from tests.support.entries import entry
 
 pytestmark = pytest.mark.anyio

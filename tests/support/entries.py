@@ -1,6 +1,6 @@
 from gateway.monitor import encode_signal
+from gateway.providers.model import ApprovalRef, Decision, Terminal
 from gateway.store.records import Entry, Origin
-from providers.model import ApprovalRef, Decision, Terminal
 
 
 def entry(subject, decision="approved", provider="dfns", domain=None, polled=False, **details):

@@ -13,7 +13,7 @@ from functools import cache
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from gateway.bodies import ARRIVED, BODY_DEADLINE
+from gateway.http.bodies import ARRIVED, BODY_DEADLINE
 
 MAX_HEAD_BYTES = 32 * 1024
 MAX_HEADERS = 100

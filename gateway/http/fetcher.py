@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import httpx
 from msgspec import Struct
 
-from providers.provider import Request
+from gateway.providers.provider import Request
 
 DEADLINE = 5.0
 MAX_BYTES = 1 << 20
