@@ -12,9 +12,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
-from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gateway.api import approvals, deliveries, endpoints, events, health, routing
+from gateway.api import approvals, deliveries, endpoints, events, health, intake, routing
 from gateway.api.auth import Keyring, require
 from gateway.api.openapi import openapi_document
 from gateway.api.routing import as_refusal, error_response, json_response
@@ -31,34 +30,25 @@ from gateway.store import StoreUnavailable
 OPERATIONS = [*approvals.operations, *events.operations, *endpoints.operations, *deliveries.operations]
 
 
-def create_app(services: Services) -> ASGIApp:
-    callbacks = {f"/api/webhooks/{name}{end}": source for name, source in services.sources.items() for end in ("", "/")}
-    management = _management_app(services)
-
-    async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        # Callbacks need none of Starlette's routing or error handling, which would cost each a tenth of its time.
-        source = callbacks.get(scope.get("path", ""))
-        if source is None:
-            await management(scope, receive, send)
-        elif scope["method"] == "POST":
-            await services.pipeline.serve(source, scope, receive, send)
-        else:
-            await _http_error(HTTPException(405, headers={"allow": "POST"}))(scope, receive, send)
-
-    return app
-
-
-def _management_app(services: Services) -> Starlette:
+def create_app(services: Services) -> Starlette:
     @contextlib.asynccontextmanager
     async def lifespan(_app: Starlette) -> AsyncIterator[dict[str, Any]]:
         async with services.running():
             yield {"on_shutdown": services.waiters.close}
 
     keyring = Keyring(services.settings.all_api_keys)
-    routes = _plain_routes(services, keyring)
+    routes = intake.intake_routes(services) + _plain_routes(services, keyring)
     routes += routing.routes(OPERATIONS, services, keyring)
     routes += console_routes(services, keyring)
-    handlers = dict.fromkeys((HTTPException, Refusal, StoreUnavailable, WrongMasterKey), _refuse)
+
+    async def refuse(request: Request, error: Exception) -> Response:
+        if not isinstance(error, HTTPException):
+            return error_response(as_refusal(error))
+        if error.status_code == 404:
+            intake.note_missed_route(services, request.scope)
+        return _http_error(error)
+
+    handlers = dict.fromkeys((HTTPException, Refusal, StoreUnavailable, WrongMasterKey), refuse)
     app = Starlette(routes=routes, lifespan=lifespan, exception_handlers=handlers)
     app.router.redirect_slashes = False  # A client that does not follow a redirect would lose its request.
     return app
@@ -95,10 +85,6 @@ def _plain_routes(services: Services, keyring: Keyring) -> list[Route]:
     if dev_jwks := services.settings.dev_jwks:
         routes.append(document(DEV_JWKS_PATH, lambda: dev_jwks))
     return routes
-
-
-async def _refuse(_request: Request, error: Exception) -> Response:
-    return _http_error(error) if isinstance(error, HTTPException) else error_response(as_refusal(error))
 
 
 def _http_error(error: HTTPException) -> Response:

@@ -26,8 +26,7 @@ from gateway.logs import configure_logging, log
 from gateway.services import Services, open_store
 from gateway.settings import Settings, SettingsError, warnings_for
 from gateway.settings.generated import DEV_JWKS_PATH
-from gateway.store import StoreTooNew, StoreUnavailable
-from gateway.store.durability import risks
+from gateway.startup import prepare_store
 from gateway.store.embedded import EmbeddedStore
 
 # Longer than the idle time of common load balancers, so that they never reuse a connection that we are closing.
@@ -48,7 +47,7 @@ def serve(settings: Settings, on_listening: Callable[[str], None]) -> None:
         if settings.dev_jwks:
             settings = replace(settings, fireblocks=replace(settings.fireblocks, jwks_url=url + DEV_JWKS_PATH))
         store_url = own.redis_url or stack.enter_context(EmbeddedStore(own.data_dir).running())
-        for warning in (*warnings_for(settings, os.environ), *asyncio.run(_inspect_store(settings, store_url))):
+        for warning in (*warnings_for(settings, os.environ), *asyncio.run(prepare_store(settings, store_url))):
             log.warning(warning)
         config = uvicorn.Config(
             partial(_worker_app, settings, store_url),
@@ -100,20 +99,6 @@ def _worker_app(settings: Settings, store_url: str) -> ASGIApp:
     gc.freeze()
     gc.set_threshold(GC_THRESHOLD)
     return app
-
-
-async def _inspect_store(settings: Settings, url: str) -> list[str]:
-    """What to warn of. A store that is away does not stop the start, since the gateway can work without it."""
-    store = open_store(settings, url)
-    try:
-        await store.link.connect()
-        return [f"{risk.problem}; {risk.fix}" for risk in await risks(store.link)]
-    except StoreTooNew:
-        raise
-    except StoreUnavailable as error:
-        return [f"the store cannot be reached, so its persistence was not checked: {error}"]
-    finally:
-        await store.link.close()
 
 
 @contextlib.contextmanager

@@ -6,9 +6,8 @@ from collections.abc import AsyncIterator, Coroutine
 from typing import Any
 
 from gateway.dispatcher import Dispatcher
-from gateway.dispatcher.catalogue import Catalogue
-from gateway.http.fetcher import Fetcher
-from gateway.http.guard import Guard
+from gateway.dispatcher.catalogue import catalogue_for
+from gateway.http import clients
 from gateway.inbound import waiters
 from gateway.inbound.pipeline import Pipeline
 from gateway.inbound.polling import Poller
@@ -22,13 +21,15 @@ from gateway.monitor import BuiltinMonitor, HttpMonitor, Monitor, RestateMonitor
 from gateway.settings import Settings
 from gateway.settings.schema import MonitorSettings
 from gateway.store import Link, Store
-from gateway.store.link import DEADLINE
 from gateway.worker import every, surviving
 
 
-def open_store(settings: Settings, url: str, deadline: float = DEADLINE) -> Store:
+def open_store(settings: Settings, url: str, deadline: float | None = None) -> Store:
     own = settings.gateway
-    return Store(Link(url, own.redis_prefix, wait_replicas=own.redis_wait_replicas, deadline=deadline), own.retention)
+    return Store(
+        Link(url, own.redis_prefix, wait_replicas=own.redis_wait_replicas, deadline=deadline or own.redis_timeout),
+        own.retention,
+    )
 
 
 class Services:
@@ -37,7 +38,7 @@ class Services:
         self.settings, self.store = settings, store
         self.master = MasterKey(settings.gateway.master_key)
         self.metrics = Metrics()
-        self.fetcher = Fetcher()
+        self.fetcher = clients.provider_fetcher(settings)
         self.sources = build_sources(settings, self.fetcher)
         self.deciding = [name for name, source in self.sources.items() if not source.provider.relayed]
         self.report = Reporter(store, self.metrics, self.sources)
@@ -51,9 +52,16 @@ class Services:
             cap=settings.gateway.max_body_bytes,
             poll_after=settings.poll.interval,
         )
-        catalogue = Catalogue([name for name in self.sources if name not in self.deciding], settings.events)
-        guard = Guard(allow_loopback=settings.outbound.allow_loopback)
-        self.dispatcher = Dispatcher(settings.outbound, store, catalogue, self.master, self.metrics, guard)
+        guard = clients.delivery_guard(settings)
+        self.dispatcher = Dispatcher(
+            settings.outbound,
+            store,
+            catalogue_for(settings),
+            self.master,
+            self.metrics,
+            guard,
+            clients.delivery_sender(settings, guard),
+        )
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

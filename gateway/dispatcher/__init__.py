@@ -27,9 +27,9 @@ class Dispatcher:
         master: MasterKey,
         metrics: Metrics,
         guard: Guard,
+        sender: Sender,
     ) -> None:
-        self._guard = guard
-        self._sender = Sender(settings.timeout, resolver=guard)
+        self._guard, self._sender = guard, sender
         self.catalogue = catalogue
         self.endpoints = EndpointBook(store, catalogue, guard, master, settings.max_endpoints)
         self._courier = Courier(settings, store, self.endpoints, guard, self._sender, master, metrics)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
 from gateway.dispatcher.envelopes import WHOLE_PAYLOAD
-from gateway.settings.schema import EventType
+from gateway.settings.schema import EventType, Settings
 from gateway.store.records import Endpoint
 
 TEST_TYPE = "webhook.test"
@@ -36,6 +36,10 @@ def state_of(event_type: str) -> str:
 
 def subscribes(patterns: Iterable[str], event_type: str) -> bool:
     return any(fnmatchcase(event_type, pattern) for pattern in patterns)
+
+
+def catalogue_for(settings: Settings) -> "Catalogue":
+    return Catalogue(["resolvedb", "kulipa"], settings.events)
 
 
 class Catalogue:

@@ -42,6 +42,7 @@ class Reporter:
         self._polls = metrics.counters("polls", "Polls of a provider.", provider=providers, result=POLL_RESULTS)
         self._throttles = {(name, outcome): Throttle(100, 10) for name in providers for outcome in UNVERIFIED}
         self._poll_throttle, self._monitor_throttle = Throttle(5, 60), Throttle(6, 60)
+        self._route_throttle = Throttle(5, 60)
         self._counts: Counter[str] = Counter()
         self._latest: dict[str, int] = {}
         self._refusals: deque[Refused] = deque(maxlen=MAX_REFUSALS // 10)
@@ -77,6 +78,13 @@ class Reporter:
                 client=client,
                 ms=ms,
             )
+
+    def missed_route(self, path: str, client: str) -> None:
+        now, reason = time.time(), f"there is no route {path[:200]!a}"
+        self._count("missed_route", now)
+        self._refusals.append(Refused(int(now * 1000), "-", "no_route", reason, client))
+        if (extra := self._route_throttle.admit()) is not None:
+            log.warning("a callback missed its route", path=path[:200], client=client, **extra)
 
     def reversal(self, event: Terminal) -> None:
         ref = event.ref

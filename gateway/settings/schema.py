@@ -13,10 +13,11 @@ from gateway.store.address import check_url
 
 T = TypeVar("T")
 DAY = 86_400
-SCOPES = ("read", "write", "publish", "recall")
+SCOPES = ("read", "write", "publish", "recall", "payloads")
 STATES = ("pending", "provisional", "final", "retracted", "recalled")
 _ack = v.choice("dispatched", "stored")
 _name = v.matching(r"[A-Za-z0-9_.-]{1,64}", "write 1 to 64 letters, digits, dots, hyphens or underscores")
+_patterns = v.list_of(v.matching(r"[A-Za-z0-9_.*-]{1,256}", "write event types, with * for any text"))
 
 
 def option(parse: Callable[[object], T], default: Any = None, *, secret: bool = False) -> T:
@@ -35,12 +36,25 @@ class GatewaySettings:
     redis_url: str | None = option(lambda value: check_url(v.text(value)), secret=True)
     redis_prefix: str = option(_name, "custody")
     redis_wait_replicas: int = option(v.whole(0, 16), 0)
+    redis_timeout: float = option(v.seconds(30, lowest=0.1), 0.8)
     retention: float = option(v.seconds(3650 * DAY, lowest=1), 31 * DAY)
+    mark_retention: float = option(v.seconds(3650 * DAY, lowest=1), 400 * DAY)
+    inbox_bytes: int = option(v.whole(0, 1 << 40), 64 << 20)
+    quarantine_bytes: int = option(v.whole(0, 1 << 40), 32 << 20)
+    spool_bytes: int = option(v.whole(1 << 12, 1 << 40), 256 << 20)
+    keep_bodies: bool = option(v.boolean, True)
     api_key: str | None = option(v.header_value, secret=True)
     master_key: bytes | None = option(v.master_key, secret=True)
+    master_key_previous: bytes | None = option(v.master_key, secret=True)
     ack: str = option(_ack, "dispatched")
     max_body_bytes: int = option(v.whole(1, 4 << 20), 65_536)
     trusted_proxies: tuple[v.Network, ...] = option(v.list_of(v.network), ())
+    admin_port: int | None = option(v.whole(0, 65_535))
+    admin_host: str | None = option(v.text)
+    root_path: str = option(v.root_path, "")
+    tls_cert: str | None = option(v.pem, secret=True)
+    tls_key: str | None = option(v.pem, secret=True)
+    extra_ca: str | None = option(v.pem, secret=True)
 
 
 @dataclass(frozen=True)
@@ -48,7 +62,10 @@ class MonitorSettings:
     kind: str | None = option(v.choice("builtin", "http", "restate"))
     url: str | None = option(v.monitor_url, secret=True)
     secret: bytes | None = option(v.whsec, secret=True)
+    secret_previous: bytes | None = option(v.whsec, secret=True)
     token: str | None = option(v.header_value, secret=True)
+    client_cert: str | None = option(v.pem, secret=True)
+    follow: bool = option(v.boolean, False)
     timeout: float = option(v.seconds(60), 5)
     restate_workflow: str = option(_name, "CustodyApproval")
     restate_handler: str = option(_name, "decide")
@@ -93,6 +110,8 @@ class RippleSettings(HmacSettings):
         v.private_key("P-256 or Ed25519", ec.EllipticCurvePrivateKey, ed25519.Ed25519PrivateKey), secret=True
     )
     poll_rate: int = option(v.whole(1, 60_000), 300)
+    channel_id: str | None = option(v.text)
+    relay: tuple[str, ...] = option(_patterns, ())
 
     @property
     def chosen_on_closed(self) -> str:
@@ -114,6 +133,8 @@ class FireblocksSettings(SourceSettings):
     api_private_key: str | None = option(v.private_key("RSA", rsa.RSAPrivateKey), secret=True)
     api_url: str | None = option(v.url)
     poll_rate: int = option(v.whole(1, 60_000), 120)
+    webhook_id: str | None = option(v.text)
+    relay: tuple[str, ...] = option(_patterns, ())
 
     @property
     def chosen_jwks_url(self) -> str | None:
@@ -138,6 +159,8 @@ class DfnsSettings(HmacSettings):
     api_token: str | None = option(v.header_value, secret=True)
     api_url: str = option(v.url, "https://api.dfns.io")
     poll_rate: int = option(v.whole(1, 60_000), 50)
+    webhook_id: str | None = option(v.text)
+    relay: tuple[str, ...] = option(_patterns, ())
 
 
 @dataclass(frozen=True)
@@ -152,6 +175,12 @@ class PollSettings:
 
 
 @dataclass(frozen=True)
+class ReconcileSettings:
+    interval: float | None = option(v.seconds(7 * DAY))
+    lookback: float = option(v.seconds(90 * DAY), 3 * DAY)
+
+
+@dataclass(frozen=True)
 class OutboundSettings:
     retry_base: float = option(v.seconds(DAY // 4), 30)
     timeout: float = option(v.seconds(60), 15)
@@ -160,6 +189,9 @@ class OutboundSettings:
     disable_after: float = option(v.seconds(365 * DAY), 3 * DAY)
     receipt_window: float = option(v.seconds(60), 30)
     allow_loopback: bool = option(v.boolean, False)
+    allowed_networks: tuple[v.Network, ...] = option(v.list_of(v.network), ())
+    proxy: str | None = option(v.monitor_url, secret=True)
+    client_cert: str | None = option(v.pem, secret=True)
 
 
 @dataclass(frozen=True)
@@ -188,6 +220,19 @@ class EventType:
 
 
 @dataclass(frozen=True)
+class Account:
+    """One account of a provider that decides approvals. The default account has no name."""
+
+    provider: str
+    name: str | None
+    settings: RippleSettings | FireblocksSettings | DfnsSettings
+
+    def variable(self, key: str) -> str:
+        """What one of its settings is called in the environment."""
+        return (f"{self.provider}__{self.name}__{key}" if self.name else f"{self.provider}_{key}").upper()
+
+
+@dataclass(frozen=True)
 class Settings:
     gateway: GatewaySettings = field(default_factory=GatewaySettings)
     monitor: MonitorSettings = field(default_factory=MonitorSettings)
@@ -197,15 +242,22 @@ class Settings:
     resolvedb: HmacSettings = field(default_factory=HmacSettings)
     kulipa: KulipaSettings = field(default_factory=KulipaSettings)
     poll: PollSettings = field(default_factory=PollSettings)
+    reconcile: ReconcileSettings = field(default_factory=ReconcileSettings)
     outbound: OutboundSettings = field(default_factory=OutboundSettings)
     api_keys: tuple[ApiKey, ...] = ()
     events: tuple[EventType, ...] = ()
+    named_accounts: tuple[Account, ...] = ()
     # The key set that `--dev` made and serves, for the Fireblocks calls that `send` signs.
     dev_jwks: dict[str, Any] | None = None
 
     @property
     def development(self) -> bool:
         return self.gateway.env == "development"
+
+    @property
+    def accounts(self) -> tuple[Account, ...]:
+        defaults = (Account(name, None, getattr(self, name)) for name in ("ripple", "fireblocks", "dfns"))
+        return (*defaults, *self.named_accounts)
 
     @property
     def all_api_keys(self) -> tuple[ApiKey, ...]:

@@ -88,6 +88,19 @@ def path(value: object) -> Path:
     return Path(text(value)).expanduser().absolute()
 
 
+def root_path(value: object) -> str:
+    prefix = "/" + text(value).strip("/")
+    if not re.fullmatch(r"(/[A-Za-z0-9_~-][A-Za-z0-9_.~-]*)*/?", prefix):
+        raise ValueError("write a path such as /custody")
+    return prefix.rstrip("/")
+
+
+def pem(value: object) -> str:
+    if "-----BEGIN " not in str(value):
+        raise ValueError("write it in PEM form, or name its file in the same setting with _FILE at the end")
+    return str(value)
+
+
 def network(value: object) -> Network:
     try:
         return ipaddress.ip_network(text(value), strict=False)

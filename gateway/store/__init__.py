@@ -8,8 +8,10 @@ from gateway.store.activity import Activity
 from gateway.store.approvals import Approvals
 from gateway.store.deliveries import Deliveries
 from gateway.store.endpoints import Endpoints
+from gateway.store.errors import StoreTooNew, StoreUnavailable
 from gateway.store.events import Events
-from gateway.store.link import FORMAT_VERSION, Link, StoreTooNew, StoreUnavailable, check_format
+from gateway.store.format import FORMAT_VERSION, check_format
+from gateway.store.link import Link
 from gateway.store.queues import milliseconds
 from gateway.store.requests import Requests
 from gateway.store.scripts import Script

@@ -195,7 +195,7 @@ class Approvals:
         await self._link.run(_PAUSE_POLLS, provider, milliseconds(seconds))
 
     async def get(self, ref: ApprovalRef) -> Approval | None:
-        return next(iter(await queues.load(self._link, "approval", Approval, [ref.id])), None)
+        return next(iter(await queues.load(self._link, "approval", _decode, [ref.id])), None)
 
     async def decided_among(self, approval_ids: Iterable[str]) -> list[str]:
         return [approval_id.decode() for approval_id in await self._link.run(_DECIDED, *approval_ids)]
@@ -204,10 +204,10 @@ class Approvals:
         self, providers: Iterable[str], status: str | None, dispatch: str | None, offset: int, limit: int
     ) -> Page[Approval]:
         facets = product(providers, [status] if status else STATUSES, [dispatch] if dispatch else DISPATCH_STATES)
-        return await queues.page(self._link, "approval", Approval, map(":".join, facets), offset, limit)
+        return await queues.page(self._link, "approval", _decode, map(":".join, facets), offset, limit)
 
     async def page_reversed(self, offset: int, limit: int) -> Page[Approval]:
-        return await queues.page(self._link, "approval", Approval, ["reversed"], offset, limit)
+        return await queues.page(self._link, "approval", _decode, ["reversed"], offset, limit)
 
     async def search(self, text: str) -> list[Approval]:
         """Approvals whose subject id or external id is exactly `text`, newest first."""
@@ -215,7 +215,7 @@ class Approvals:
         entries = await self._link.command(
             "ZRANGE", self._link.prefix + "search", f"[{term}", f"({term}g", "BYLEX", "LIMIT", 0, MAX_SEARCH_RESULTS
         )
-        found = await queues.load(self._link, "approval", Approval, [entry[12:].decode() for entry in entries])
+        found = await queues.load(self._link, "approval", _decode, [entry[12:].decode() for entry in entries])
         matching = [approval for approval in found if text in (approval.subject_id, approval.external_id)]
         return sorted(matching, key=lambda approval: approval.rank, reverse=True)
 
@@ -224,7 +224,7 @@ class Approvals:
         key = self._link.prefix + "unsettled"
         count = await self._link.command("ZCARD", key)
         first = await self._link.command("ZRANGE", key, 0, 0, "WITHSCORES")
-        oldest = await queues.load(self._link, "approval", Approval, [first[0].decode()] if first else [])
+        oldest = await queues.load(self._link, "approval", _decode, [first[0].decode()] if first else [])
         return Unsettled(count, oldest[0], int(float(first[1]))) if oldest else Unsettled(count, None, None)
 
 

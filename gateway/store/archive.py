@@ -12,7 +12,8 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from gateway.store.link import FORMAT_VERSION, Link
+from gateway.store.format import FORMAT_VERSION
+from gateway.store.link import Link
 from gateway.store.records import Approval, Attempt, Endpoint, Job, Receipt, Replay
 from gateway.store.scripts import Script
 
@@ -22,7 +23,6 @@ _NAME = "custody-gateway-export"
 
 
 class _Event(Struct):
-    body: str
     shelf: str
     seq: Annotated[str, Meta(pattern=r"^[0-9]{16}$")]
 

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from gateway.store import queues
 from gateway.store.endpoints import decode_endpoint
+from gateway.store.events import draft_of, envelope
 from gateway.store.link import Link
 from gateway.store.queues import Page, milliseconds
 from gateway.store.records import Attempt, Endpoint, Job, NewEvent, Receipt, Record, Replay
@@ -21,6 +22,8 @@ _CLAIM_REPLAYS, _ADVANCE_REPLAY = Script("claim_replays"), Script("advance_repla
 _SUBMIT_RECEIPT = Script("submit_receipt")
 _encode = msgspec.json.encode
 _decode_job = msgspec.json.Decoder(Job).decode
+_decode_attempt = msgspec.json.Decoder(Attempt).decode
+_decode_receipt = msgspec.json.Decoder(Receipt).decode
 
 
 class Outbox(Struct, frozen=True):
@@ -72,14 +75,16 @@ class Deliveries:
 
     async def claim_outbox(self, count: int, lease: float) -> Outbox:
         token, version, *envelopes = await self._link.run(_CLAIM_OUTBOX, count, milliseconds(lease))
-        return Outbox(token, version, envelopes)
+        return Outbox(token, version, [envelope(*parts) for parts in envelopes])
 
     async def fan_out(self, token: int, jobs_by_event: Mapping[str, Iterable[Job]]) -> None:
         plan = {event: {job.id: _text(job) for job in jobs} for event, jobs in jobs_by_event.items()}
         await self._link.run(_FAN_OUT, token, _encode(plan))
 
     async def enqueue(self, operation: str, job: Job, event: NewEvent | None = None) -> None:
-        await self._link.run(_ENQUEUE, operation, job.id, _encode(job), _encode(event) if event else "", durable=True)
+        await self._link.run(
+            _ENQUEUE, operation, job.id, _encode(job), _encode(draft_of(event)) if event else "", durable=True
+        )
 
     async def due_endpoints(self) -> list[str]:
         return [endpoint_id.decode() for endpoint_id in await self._link.run(_DUE_ENDPOINTS)]
@@ -89,7 +94,10 @@ class Deliveries:
         if not pairs or not document:
             return []
         endpoint = decode_endpoint(document)
-        return [Claim(_decode_job(pairs[at]), pairs[at + 1], endpoint, token, now) for at in range(0, len(pairs), 2)]
+        return [
+            Claim(_decode_job(pairs[at]), envelope(*pairs[at + 1]), endpoint, token, now)
+            for at in range(0, len(pairs), 2)
+        ]
 
     async def advance(
         self,
@@ -128,13 +136,13 @@ class Deliveries:
         return {name.decode(): int(value) for name, value in zip(flat[::2], flat[1::2], strict=True)}
 
     async def attempts(self, attempt_ids: Iterable[str]) -> list[Attempt]:
-        return await queues.load(self._link, "attempt", Attempt, attempt_ids)
+        return await queues.load(self._link, "attempt", _decode_attempt, attempt_ids)
 
     async def page_attempts(
         self, endpoint_ids: Iterable[str], statuses: Iterable[str], offset: int, limit: int
     ) -> Page[Attempt]:
         sets = map(":".join, product(endpoint_ids, statuses))
-        return await queues.page(self._link, "attempt", Attempt, sets, offset, limit)
+        return await queues.page(self._link, "attempt", _decode_attempt, sets, offset, limit)
 
     async def submit_receipt(self, receipt: Receipt, attempt: Attempt) -> Receipt | None:
         """The attempt's first receipt, which may be this one. None if it has none and its window has closed."""
@@ -143,13 +151,13 @@ class Deliveries:
         return msgspec.json.decode(kept, type=Receipt) if kept else None
 
     async def receipts(self, receipt_ids: Iterable[str]) -> list[Receipt]:
-        return await queues.load(self._link, "receipt", Receipt, receipt_ids)
+        return await queues.load(self._link, "receipt", _decode_receipt, receipt_ids)
 
     async def page_receipts(
         self, endpoint_ids: Iterable[str], statuses: Iterable[str], offset: int, limit: int
     ) -> Page[Receipt]:
         sets = map(":".join, product(endpoint_ids, statuses))
-        return await queues.page(self._link, "receipt", Receipt, sets, offset, limit)
+        return await queues.page(self._link, "receipt", _decode_receipt, sets, offset, limit)
 
     async def claim_replays(self, count: int, lease: float) -> list[tuple[Replay, bytes]]:
         """Each replay with the version of it that `advance_replay` expects."""
@@ -160,7 +168,7 @@ class Deliveries:
         self, replay_id: str, version: bytes, rest: Replay | None, copies: Iterable[tuple[NewEvent, Job]]
     ) -> None:
         """Queues `copies`, and keeps the `rest` of the range for later. A new replay has an empty version."""
-        entries = _encode([(event, job.id, _text(job)) for event, job in copies])
+        entries = _encode([(draft_of(event), job.id, _text(job)) for event, job in copies])
         await self._link.run(_ADVANCE_REPLAY, replay_id, version, _encode(rest) if rest else "", entries, durable=True)
 
 

@@ -3,7 +3,8 @@
 import contextlib
 from typing import NamedTuple
 
-from gateway.store.link import Link, StoreUnavailable
+from gateway.store.errors import StoreUnavailable
+from gateway.store.link import Link
 
 
 class Risk(NamedTuple):

@@ -2,6 +2,7 @@
 
 import asyncio
 import heapq
+import secrets
 from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 import msgspec
 
 from gateway.providers.model import Outcome, Relay, digest
-from gateway.providers.payload import LOWEST_SEQUENCE
+from gateway.providers.payload import LOWEST_SEQUENCE, timestamp
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
-from gateway.store.records import NewEvent, Origin, StoredEvent
+from gateway.store.records import NewEvent, Origin, Record, StoredEvent
 from gateway.store.scripts import Script
 
 _PUBLISH, _RELAY = Script("publish"), Script("relay")
@@ -24,9 +25,47 @@ def sortable(number: int) -> str:
 
 
 def event_members(related: Mapping[str, object], payload: bytes, **others: object) -> str:
-    """The members of an envelope that the store does not write itself, as JSON text."""
+    """The members of an envelope that follow `request`, as JSON text."""
     members = {name: value for name, value in others.items() if value is not None}
     return msgspec.json.encode(members | {"related": related, "payload": msgspec.Raw(payload)})[1:-1].decode()
+
+
+class Draft(Record):
+    """An event as `append_event` in lua/lib/events.lua takes it."""
+
+    id: str
+    shelf: str
+    draft: str
+    origin: str | None = None
+    chain: str | None = None
+    block: str | None = None
+    recalls: str | None = None
+
+
+def draft_of(event: NewEvent, origin: Origin | None = None) -> Draft:
+    head = {
+        "evt_id": event.id,
+        "type": event.type,
+        "version": 1,
+        "lifecycle_state": "final" if event.type == "webhook.test" else event.type.rpartition(".")[2],
+        "request": {"idempotency_key": event.request_key} if event.request_key else {},
+    }
+    text = f"{msgspec.json.encode(head)[:-1].decode()},{event.rest}}}"
+    source = msgspec.json.encode(origin).decode() if origin else None
+    shelf = "direct" if event.direct else event.type
+    return Draft(event.id, shelf, text, source, event.chain, event.block, event.recalls)
+
+
+def envelope(body: bytes | None, draft: bytes, seq: bytes) -> bytes:
+    """A draft with the seq that the store gave it, which is also its time. Proofs hash it, so it must never change."""
+    if body:
+        return body
+    stamp = b',"seq":%s,"created_at":"%s"' % (seq, str(timestamp(int(seq) // 1000)).encode())
+    return draft.replace(b',"request":', stamp + b',"request":', 1)
+
+
+def new_event_id() -> str:
+    return "evt_" + secrets.token_hex(13)
 
 
 def time_range(types: Sequence[str], first_ms: int, last_ms: int) -> tuple[list[str], str, str]:
@@ -44,20 +83,18 @@ class Events:
 
     async def publish(self, event: NewEvent) -> str | None:
         """Returns the id of an earlier recall if this one is refused for it."""
-        header = msgspec.json.encode(msgspec.structs.replace(event, rest=""))
-        earlier = await self._link.run(_PUBLISH, header, event.rest, durable=True)
+        earlier = await self._link.run(_PUBLISH, msgspec.json.encode(draft_of(event)), durable=True)
         self._on_event()
         return earlier.decode() if earlier else None
 
     async def relay(self, source: str, relay: Relay, origin: Origin) -> Outcome:
+        members = event_members({"provider": source, "event": relay.event_type}, relay.payload)
         verdict = await self._link.run(
             _RELAY,
             digest(f"{source}\0{relay.stream}"),
             sortable(relay.sequence or 0),
             milliseconds(self._retention),
-            f"{source}.event.final",
-            msgspec.json.encode(origin),
-            event_members({"provider": source, "event": relay.event_type}, relay.payload),
+            msgspec.json.encode(draft_of(NewEvent(new_event_id(), f"{source}.event.final", members), origin)),
             durable=True,
         )
         self._on_event()
@@ -65,13 +102,13 @@ class Events:
 
     async def get(self, event_id: str) -> StoredEvent | None:
         key = f"{self._link.prefix}event:{event_id}"
-        body, origin, chain, block, attempts = await self._link.command(
-            "HMGET", key, "body", "origin", "chain", "block", "attempts"
+        body, draft, seq, origin, chain, block, attempts = await self._link.command(
+            "HMGET", key, "body", "draft", "seq", "origin", "chain", "block", "attempts"
         )
-        if body is None:
+        if body is None and draft is None:
             return None
         return StoredEvent(
-            body,
+            envelope(body, draft, seq),
             msgspec.json.decode(origin, type=Origin) if origin else None,
             chain.decode() if chain else None,
             block.decode() if block else None,

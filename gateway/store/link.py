@@ -11,9 +11,10 @@ from redis.asyncio.connection import AbstractConnection
 from redis.exceptions import MovedError, NoScriptError, ReadOnlyError, RedisError, ResponseError
 
 from gateway.store.address import Address
+from gateway.store.errors import StoreUnavailable
+from gateway.store.format import check_format
 from gateway.store.scripts import Script
 
-FORMAT_VERSION = 1
 # Short enough that a callback can still signal the monitor within a second of a hang.
 DEADLINE = 0.8
 CONNECT_DEADLINE = 5.0
@@ -23,14 +24,6 @@ MAX_WAITING_CALLS = 20_000
 
 Argument = str | bytes | int
 _pack: Callable[[Any], bytes] = hiredis.pack_command
-
-
-class StoreUnavailable(Exception):
-    """The store did not confirm the call. It may still have run, so every script is safe to repeat."""
-
-
-class StoreTooNew(StoreUnavailable):
-    pass
 
 
 class NotReplicated(StoreUnavailable):
@@ -49,11 +42,14 @@ class _Call(Struct):
 
 
 class Link:
-    def __init__(self, url: str, prefix: str, *, wait_replicas: int = 0, deadline: float = DEADLINE) -> None:
+    def __init__(
+        self, url: str, prefix: str, *, wait_replicas: int = 0, deadline: float = DEADLINE, allow_old: bool = False
+    ) -> None:
+        """`allow_old` opens a store of an earlier format too, to export, examine or upgrade it."""
         self.prefix = f"{{{prefix}}}:"  # One hash tag, so that a cluster keeps every key in one slot.
         self.wait_replicas = wait_replicas
         self._address = Address(url)
-        self._deadline = deadline
+        self._deadline, self._allow_old = deadline, allow_old
         self._waiting: list[_Call] = []
         self._sending: asyncio.Task[None] | None = None
         self._connecting: asyncio.Task[AbstractConnection] | None = None
@@ -149,7 +145,7 @@ class Link:
             connection = await self._address.connection(node)
             try:
                 await connection.connect()  # type: ignore[no-untyped-call]
-                check_format(await _ask(connection, "GET", self.prefix + "format"))
+                check_format(await _ask(connection, "GET", self.prefix + "format"), allow_old=self._allow_old)
                 await self._learn_cluster(connection)
             except BaseException as error:
                 await connection.disconnect(nowait=True)
@@ -174,14 +170,6 @@ class Link:
             await asyncio.wait([connecting])
             if not connecting.cancelled() and connecting.exception() is None:
                 await connecting.result().disconnect(nowait=True)
-
-
-def check_format(found: bytes | None) -> None:
-    if found is not None and not (found.isdigit() and int(found) <= FORMAT_VERSION):
-        raise StoreTooNew(
-            f"the store holds format version {found[:20].decode(errors='replace')}, and this gateway knows version "
-            f"{FORMAT_VERSION}; upgrade custody-gateway"
-        )
 
 
 async def _ask(connection: AbstractConnection, *arguments: Argument) -> Any:

@@ -1,11 +1,11 @@
 """What the lease queues and the paged lists have in common."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
-import msgspec
 from msgspec import Struct
 
+from gateway.store.damage import readable
 from gateway.store.link import Link
 from gateway.store.scripts import Script
 
@@ -38,13 +38,17 @@ async def hurry(link: Link, queue: str, at_most: int) -> None:
             return
 
 
-async def page(link: Link, kind: str, record: type[T], sets: Iterable[str], offset: int, limit: int) -> Page[T]:
-    total, *documents = await link.run(_PAGE, kind, offset, limit, *(f"{kind}s:{name}" for name in sets))
-    return Page([msgspec.json.decode(document, type=record) for document in documents], total)
+async def page(
+    link: Link, kind: str, decode: Callable[[bytes], T], sets: Iterable[str], offset: int, limit: int
+) -> Page[T]:
+    indexes = [f"{kind}s:{name}" for name in sets]
+    total, *found = await link.run(_PAGE, kind, offset, limit, *indexes)
+    items = await readable(link, kind, decode, [(name.decode(), document) for name, document in found], indexes)
+    return Page(items, total - len(found) + len(items))
 
 
-async def load(link: Link, kind: str, record: type[T], ids: Iterable[str]) -> list[T]:
+async def load(link: Link, kind: str, decode: Callable[[bytes], T], ids: Iterable[str]) -> list[T]:
     """Those of the records that exist."""
-    keys = [f"{link.prefix}{kind}:{record_id}" for record_id in ids]
-    documents = await link.command("MGET", *keys) if keys else []
-    return [msgspec.json.decode(document, type=record) for document in documents if document]
+    ids = list(ids)
+    documents = await link.command("MGET", *(f"{link.prefix}{kind}:{name}" for name in ids)) if ids else []
+    return await readable(link, kind, decode, [pair for pair in zip(ids, documents, strict=True) if pair[1]])

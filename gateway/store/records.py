@@ -18,6 +18,7 @@ class Origin(Record, array_like=True):
     stage: str
     content_hash: str
     signed_by: str | None
+    callback_id: str | None = None  # Where the inbox keeps those bytes.
 
 
 class Entry(Struct, frozen=True):

@@ -117,7 +117,9 @@ async def test_dns_failures_are_retried_until_the_name_resolves(lab, monkeypatch
     # The first answer is for the creation.
     guard = guard_with([], [], ["10.0.0.1"], ["127.0.0.1"], allow_loopback=True)
     settings = OutboundSettings(retry_base=0.05)
-    dispatcher = Dispatcher(settings, store, Catalogue([]), MasterKey(bytes(32)), Metrics(), guard)
+    dispatcher = Dispatcher(
+        settings, store, Catalogue([]), MasterKey(bytes(32)), Metrics(), guard, Sender(settings.timeout, resolver=guard)
+    )
     running = asyncio.create_task(dispatcher.run())
     try:
         endpoint, _ = await dispatcher.endpoints.create(NewEndpoint(f"http://a.localhost:{receiver.server_port}"), "1")

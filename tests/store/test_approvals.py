@@ -13,7 +13,6 @@ from gateway.providers.payload import timestamp
 from gateway.store.events import time_range
 from gateway.store.queues import Leased
 from gateway.store.records import Job, NewEvent
-from gateway.store.scripts import _LUA
 from tests.support.entries import entry
 
 pytestmark = pytest.mark.anyio
@@ -114,15 +113,6 @@ async def test_an_events_time_is_its_seq(store):
     envelope = json.loads(event.body)
     assert envelope["created_at"] == timestamp(envelope["seq"] // 1000)
     assert abs(datetime.fromisoformat(envelope["created_at"]).timestamp() - time.time()) < 60
-
-
-def test_the_lua_calendar(shared_server):
-    moments = [0, 951782400000, 1709251199999, 1798761599999, 1798761600000, 4107542400000]
-    moments += random.Random(2).sample(range(2**42), 500)
-    script = (
-        _LUA / "lib/events.lua"
-    ).read_text() + "for i, ms in ipairs(ARGV) do ARGV[i] = rfc3339(ms + 0) end return ARGV"
-    assert shared_server.client.eval(script, 0, *moments) == [timestamp(ms) for ms in moments]
 
 
 async def test_a_redrive_during_a_signal_leaves_the_last_word_last(store):

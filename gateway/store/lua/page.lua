@@ -1,5 +1,5 @@
 #!lua flags=no-writes
--- One page, newest first, of the records in several disjoint sorted sets. Returns {total, record, ...}.
+-- One page, newest first, of the records in several disjoint sorted sets. Returns {total, {id, record}, ...}.
 -- ARGV: the records' key prefix, offset, limit, then the sets.
 -- uses: base
 local kind, offset, limit = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
@@ -36,6 +36,8 @@ table.sort(entries, function(a, b) return a[1] > b[1] or a[1] == b[1] and a[2] >
 
 local reply = {total}
 for index = skip + 1, math.min(#entries, skip + limit) do
-  reply[#reply + 1] = call('GET', P .. kind .. ':' .. entries[index][2]) or nil
+  local id = entries[index][2]
+  local document = call('GET', P .. kind .. ':' .. id)
+  if document then reply[#reply + 1] = {id, document} end
 end
 return reply

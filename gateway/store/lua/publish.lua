@@ -3,7 +3,6 @@
 -- Returns nil, or the id of the recall that came first.
 -- uses: base, events
 local event = cjson.decode(ARGV[1])
-event.rest = ARGV[2]
 if call('EXISTS', P .. 'event:' .. event.id) == 1 then return nil end
 if event.recalls and call('EXISTS', P .. 'event:' .. event.recalls) == 1 then
   local key = P .. 'event:' .. event.recalls

@@ -29,8 +29,9 @@ local function judge()
 end
 
 local function emit(state, members)
-  return append_event({type = 'custody.approval.' .. state, request_key = approval.request_key,
-    origin = event.origin, rest = '"related":' .. related .. ',' .. members})
+  local new = approval_event(state, approval.request_key, event.origin, '"related":' .. related .. ',' .. members)
+  append_event(new)
+  return new.id
 end
 
 local verdict = judge()

@@ -6,5 +6,5 @@ local mark = call('GET', key)
 local verdict = not mark and 'stored' or order > mark and 'stored' or order == mark and 'duplicate' or 'stale'
 -- A repeat writes too, so that WAIT has a write to wait for.
 call('SET', key, verdict == 'stored' and order or mark, 'PX', retention_ms)
-if verdict == 'stored' then append_event({type = ARGV[4], origin = ARGV[5], rest = ARGV[6]}) end
+if verdict == 'stored' then append_event(cjson.decode(ARGV[4])) end
 return verdict

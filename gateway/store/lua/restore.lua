@@ -30,7 +30,7 @@ elseif type(record) == 'string' then
 else
   if kind == 'event' then
     index_event(id, record.shelf, record.seq, record.chain, optional(record.block))
-    if record.outbox then schedule('outbox', id, record.seq) end
+    if record.outbox then schedule('outbox', id, at_once(record.seq)) end
     if tonumber(record.seq) > (tonumber(call('GET', P .. 'seq')) or 0) then call('SET', P .. 'seq', record.seq) end
     record.outbox = nil
   end

@@ -13,7 +13,7 @@ elseif not approval.registered then
   approval.registered, approval.request_key = true, sighting.request_key
   note(approval, 'registered', sighting.label)
   if approval.status == 'pending' then
-    append_event({type = 'custody.approval.pending', request_key = approval.request_key, rest = sighting.registration})
+    append_event(approval_event('pending', approval.request_key, nil, sighting.registration))
   end
 end
 

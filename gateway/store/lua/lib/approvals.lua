@@ -1,6 +1,15 @@
 -- An approval is one JSON document, `approval:<id>`; gateway/store/records.py describes it.
 local MAX_TIMELINE = 40
 
+local emitted = 0
+local function approval_event(state, request_key, origin, rest)
+  emitted = emitted + 1
+  local id, type = 'evt_' .. string.sub(redis.sha1hex(digits(now_us) .. emitted .. rest), 1, 26), 'custody.approval.' .. state
+  return {id = id, shelf = type, origin = origin, draft = '{"evt_id":"' .. id .. '","type":"' .. type
+    .. '","version":1,"lifecycle_state":"' .. state .. '","request":'
+    .. (request_key and cjson.encode({idempotency_key = request_key}) or '{}') .. ',' .. rest .. '}'}
+end
+
 local function load_approval(id)
   local document = call('GET', P .. 'approval:' .. id)
   return document and cjson.decode(document) or nil

@@ -9,6 +9,11 @@ local function digits(number)
   return string.format('%d', number)
 end
 
+-- A due time that has passed whatever the clock says, and that keeps items in the order of their seq.
+local function at_once(seq)
+  return digits(seq - 2 ^ 52)
+end
+
 local function optional(argument)
   return argument ~= '' and argument or nil
 end

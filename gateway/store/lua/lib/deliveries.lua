@@ -11,7 +11,7 @@ local function add_job(job_id, job)
   local seq = call('HGET', event_key, 'seq')
   if not seq or not call('SET', P .. 'job:' .. job_id, job, 'NX') then return false end
   call('HINCRBY', event_key, 'holds', 1)
-  call('ZADD', P .. 'due:' .. queue, seq, job_id) -- Due already, and in the order of the events.
+  call('ZADD', P .. 'due:' .. queue, at_once(seq), job_id)
   return true
 end
 

@@ -1,0 +1,13 @@
+"""Why the store could not be used."""
+
+
+class StoreUnavailable(Exception):
+    """The store did not confirm the call. It may still have run, so every script is safe to repeat."""
+
+
+class StoreTooNew(StoreUnavailable):
+    pass
+
+
+class StoreTooOld(StoreUnavailable):
+    """It must be upgraded first."""
