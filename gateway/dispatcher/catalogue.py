@@ -11,12 +11,16 @@ TEST_TYPE = "webhook.test"
 REASON_CODE = "reasonCode"
 DEFAULT_SUBSCRIPTIONS = ("*.final", "*.retracted", "*.recalled")
 
-_PARTIES = ("from", "to")
+# These hold personal data, so no wildcard brings them to an endpoint that did not ask for them by name.
+_OPT_IN_FAMILIES = frozenset({"custody.outcome", "ripple.event", "fireblocks.event", "dfns.event"})
+_PARTIES, _DETAILS = ("from", "to"), ("details",)
 _SHIPPED = (
     EventType("custody.approval.pending", "An approval was registered."),
     EventType("custody.approval.final", "An approval was decided. The payload is the monitor's signal."),
     EventType("custody.approval.retracted", "The provider reversed a decision. A new final event follows."),
     EventType("custody.approval.recalled", "An operator recalled an approval event."),
+    EventType("custody.outcome.final", "The provider gave its final word. The payload is the signal.", _DETAILS),
+    EventType("custody.outcome.retracted", "The provider withdrew a final word.", _DETAILS),
     EventType("token.transfer.provisional", "A transfer was seen, and is not yet final.", _PARTIES),
     EventType("token.transfer.final", "A transfer is final.", _PARTIES),
     EventType("token.transfer.retracted", "A transfer was undone.", _PARTIES),
@@ -35,11 +39,24 @@ def state_of(event_type: str) -> str:
 
 
 def subscribes(patterns: Iterable[str], event_type: str) -> bool:
-    return any(fnmatchcase(event_type, pattern) for pattern in patterns)
+    family = family_of(event_type)
+    start = f"{family}." if family in _OPT_IN_FAMILIES else ""
+    return any(pattern.startswith(start) and fnmatchcase(event_type, pattern) for pattern in patterns)
 
 
 def catalogue_for(settings: Settings) -> "Catalogue":
-    return Catalogue(["resolvedb", "kulipa"], settings.events)
+    relaying = [account.provider for account in settings.accounts if account.settings.relay]
+    return Catalogue(["resolvedb", "kulipa", *relaying], settings.events)
+
+
+def relayed_without_personal_fields(settings: Settings) -> list[str]:
+    """The types that this gateway can relay, and that even a thin payload carries whole."""
+    in_use = {account.provider: True for account in settings.accounts if account.settings.relay}
+    in_use["resolvedb"] = bool(settings.resolvedb.secrets)
+    in_use["kulipa"] = bool(settings.kulipa.api_url and settings.kulipa.api_key)
+    catalogue = catalogue_for(settings)
+    relayed = [f"{source}.event.final" for source, used in in_use.items() if used]
+    return [name for name in relayed if not catalogue.withheld(name)]
 
 
 class Catalogue:
@@ -49,7 +66,12 @@ class Catalogue:
         ]
         self.types = {entry.type: entry for entry in (*_SHIPPED, *relayed)}
         # Only a provider's verified word may speak under these names.
-        self._own_families = {"custody.approval", "webhook", *(family_of(entry.type) for entry in relayed)}
+        self._own_families = {
+            "custody.approval",
+            "webhook",
+            *_OPT_IN_FAMILIES,
+            *(family_of(entry.type) for entry in relayed),
+        }
         for entry in extra:
             known = self.types.get(entry.type, EventType(entry.type))
             fields = tuple(dict.fromkeys(known.personal_fields + entry.personal_fields))
