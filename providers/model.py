@@ -90,6 +90,7 @@ class Relay(Struct, frozen=True):
     stream: str
     sequence: int | None
     payload: bytes
+    related: dict[str, str] = {}  # What endpoints can be scoped to, beside the provider and the type.
 
 
 class Ignored(Struct, frozen=True):
