@@ -2,13 +2,22 @@
 
 import difflib
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from gateway.settings import rules
-from gateway.settings.schema import SECTIONS, TABLE_LISTS, Settings
+from gateway.settings import accounts, rules
+from gateway.settings.schema import (
+    ACCOUNT_PROVIDERS,
+    SECTIONS,
+    TABLE_LISTS,
+    Account,
+    Settings,
+    account_prefix,
+    account_variable,
+    keys_of,
+)
 from gateway.settings.values import SettingsError
 from gateway.textfile import UnreadableFile, read_text
 
@@ -32,22 +41,54 @@ def load_settings(
     """`flags` holds `[gateway]` keys."""
     document = _read_toml(config) if config else {}
     loaded: dict[str, Any] = {}
+    named: list[Account] = []
     for section, kind in SECTIONS.items():
+        prefix, tables = section.upper() + "_", None
         layers = [_Layer(flags or {}, "--{}".format)] if section == "gateway" else []
-        layers.append(_environment_layer(environ, section))
+        layers.append(_environment_layer(environ, prefix))
         if config and section in document:
-            layers.append(_toml_layer(document[section], kind, f"[{section}]", config, variable_prefix=section))
+            known = keys_of(kind) + ["accounts"] * (section in ACCOUNT_PROVIDERS)
+            layers.append(_toml_layer(document[section], known, f"[{section}]", config, prefix))
+            tables = layers[-1].get("accounts")
         loaded[section] = _build(kind, layers)
+        named += _named_accounts(section, environ, tables, config)
     for name, kind in TABLE_LISTS.items():
         if config and name in document:
             loaded[name] = _table_list(document[name], kind, name, config)
-    settings = Settings(**loaded)
+    settings = Settings(**loaded, named_accounts=tuple(named))
     rules.check(settings)
     return settings
 
 
-def _environment_layer(environ: Mapping[str, str], section: str) -> _Layer:
-    prefix = section.upper() + "_"
+def _named_accounts(
+    provider: str, environ: Mapping[str, str], tables: object, config: Path | None
+) -> Iterator[Account]:
+    # By the prefix of their variables, so that FIREBLOCKS__EU_WEST__… reaches [fireblocks.accounts.eu-west].
+    names: dict[str, str] = {}
+    from_file: dict[str, _Layer] = {}
+    if config and tables is not None:
+        if not isinstance(tables, dict):
+            raise SettingsError(f"[{provider}] accounts in {config}: start each with [{provider}.accounts.NAME]")
+        for written, table in tables.items():
+            name = accounts.checked_name(written, f"[{provider}.accounts] {written!r} in {config}")
+            prefix, heading = account_prefix(provider, name), f"[{provider}.accounts.{name}]"
+            if prefix in names:
+                raise SettingsError(f"{heading} in {config}: {names[prefix]} has the same variables; rename one")
+            names[prefix] = name
+            from_file[prefix] = _toml_layer(table, keys_of(SECTIONS[provider]), heading, config, prefix)
+    own_environ = {}
+    for variable, value in sorted(environ.items()):
+        if (parts := account_variable(variable)) and parts[0] == provider and value.strip():
+            name = accounts.checked_name(parts[1], ascii(variable)[1:-1])
+            prefix = account_prefix(provider, name)
+            names.setdefault(prefix, name)
+            own_environ[prefix + parts[2].upper()] = value
+    for prefix, name in sorted(names.items()):
+        layers = [_environment_layer(own_environ, prefix), *([from_file[prefix]] if prefix in from_file else [])]
+        yield Account(provider, name, _build(SECTIONS[provider], layers))
+
+
+def _environment_layer(environ: Mapping[str, str], prefix: str) -> _Layer:
     values = {name.removeprefix(prefix).lower(): value for name, value in environ.items() if name.startswith(prefix)}
     return _Layer(values, lambda key: prefix + key.upper())
 
@@ -62,14 +103,12 @@ def _read_toml(config: Path) -> dict[str, object]:
     return _known_keys(document, [*SECTIONS, *TABLE_LISTS], str(config))
 
 
-def _toml_layer(table: object, kind: Any, heading: str, config: Path, variable_prefix: str | None = None) -> _Layer:
+def _toml_layer(table: object, known: list[str], heading: str, config: Path, prefix: str | None = None) -> _Layer:
     if not isinstance(table, dict):
         raise SettingsError(f"{heading} in {config}: write it as a table, with its keys on the lines below")
-    known = [setting.name for setting in fields(kind)]
-    known += [f"{setting.name}_file" for setting in fields(kind) if setting.metadata["secret"]]
 
     def label(key: str) -> str:
-        variable = f" ({variable_prefix}_{key})".upper() if variable_prefix else ""
+        variable = f" ({prefix}{key.upper()})" if prefix else ""
         return f"{heading} {key}{variable} in {config}"
 
     return _Layer(_known_keys(table, known, f"{heading} in {config}"), label, config.parent)
@@ -102,7 +141,7 @@ def _table_list(tables: object, kind: Any, name: str, config: Path) -> tuple[Any
         raise SettingsError(f"{name} in {config}: start each entry with [[{name}]]")
     entries = []
     for number, table in enumerate(tables, 1):
-        layer = _toml_layer(table, kind, f"[[{name}]] number {number}", config)
+        layer = _toml_layer(table, keys_of(kind), f"[[{name}]] number {number}", config)
         entries.append(_build(kind, [layer]))
         for setting in fields(kind):
             if getattr(entries[-1], setting.name) is None:

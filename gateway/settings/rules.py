@@ -6,7 +6,19 @@ from collections.abc import Iterable, Iterator
 from urllib.parse import urlsplit
 
 from gateway.providers.fireblocks import REJECTING
-from gateway.settings.schema import SECTIONS, Settings, variables
+from gateway.settings import accounts
+from gateway.settings.schema import (
+    ACCOUNT_PROVIDERS,
+    SECTIONS,
+    Account,
+    FireblocksSettings,
+    HmacSettings,
+    RippleSettings,
+    Settings,
+    is_setting,
+    keys_of,
+    variables,
+)
 from gateway.settings.values import SettingsError
 
 MIN_API_KEY_LENGTH = 20
@@ -18,40 +30,58 @@ def check(settings: Settings) -> None:
     if not settings.development:
         for fault in _production_faults(settings):
             raise SettingsError(fault)
+    for fault in accounts.faults(settings):
+        raise SettingsError(fault)
 
 
 def _faults(settings: Settings) -> Iterator[str]:
-    gateway, monitor, ripple, fireblocks = settings.gateway, settings.monitor, settings.ripple, settings.fireblocks
+    gateway, monitor = settings.gateway, settings.monitor
     if monitor.chosen_kind != "builtin" and not monitor.url:
         yield f"MONITOR_URL is missing: MONITOR_KIND={monitor.kind} needs the monitor's URL"
     if monitor.token and "@" in urlsplit(monitor.url or "").netloc:
         yield "MONITOR_TOKEN and a password in MONITOR_URL are both set; keep one"
     if gateway.redis_wait_replicas and not gateway.redis_url:
         yield "GATEWAY_REDIS_WAIT_REPLICAS: the embedded store has no replica; unset it, or set GATEWAY_REDIS_URL"
-    for name, source in (("RIPPLE", ripple), ("DFNS", settings.dfns), ("RESOLVEDB", settings.resolvedb)):
-        if source.webhook_secret_previous and not source.webhook_secret:
-            yield f"{name}_WEBHOOK_SECRET is missing: set the new secret beside {name}_WEBHOOK_SECRET_PREVIOUS"
-    yield from _all_or_none(
-        RIPPLE_API_URL=ripple.api_url, RIPPLE_AUTH_URL=ripple.auth_url, RIPPLE_API_PRIVATE_KEY=ripple.api_private_key
-    )
-    yield from _all_or_none(
-        FIREBLOCKS_API_KEY=fireblocks.api_key, FIREBLOCKS_API_PRIVATE_KEY=fireblocks.api_private_key
-    )
-    yield from _all_or_none(KULIPA_API_URL=settings.kulipa.api_url, KULIPA_API_KEY=settings.kulipa.api_key)
-    if ripple.on_closed == "lookup" and not ripple.api_private_key:
-        yield "RIPPLE_ON_CLOSED=lookup needs RIPPLE_API_URL, RIPPLE_AUTH_URL and RIPPLE_API_PRIVATE_KEY; set them"
-    if fireblocks.api_key and not fireblocks.chosen_api_url:
-        yield "FIREBLOCKS_API_URL is missing: set it, or FIREBLOCKS_REGION"
-    if fireblocks.api_url and not fireblocks.api_url.rstrip("/").endswith("/v1"):
-        yield "FIREBLOCKS_API_URL: write a URL that ends in /v1"
-    if rejecting := REJECTING.intersection(fireblocks.extra_approved_statuses):
-        yield f"FIREBLOCKS_EXTRA_APPROVED_STATUSES: remove {min(rejecting)}, which rejects"
+    for account in settings.accounts:
+        yield from _account_faults(account)
+    resolvedb = settings.resolvedb
+    yield from _rotation("RESOLVEDB_WEBHOOK_SECRET", resolvedb.webhook_secret, resolvedb.webhook_secret_previous)
+    yield from _all_or_none({"KULIPA_API_URL": settings.kulipa.api_url, "KULIPA_API_KEY": settings.kulipa.api_key})
     keys = settings.all_api_keys
     if len({key.name for key in keys}) < len(keys) or len({key.key for key in keys}) < len(keys):
         yield "[[api_keys]]: give each key a name and a value of its own (GATEWAY_API_KEY is named admin)"
 
 
-def _all_or_none(**group: object) -> Iterator[str]:
+def _account_faults(account: Account) -> Iterator[str]:
+    own, name = account.settings, account.variable
+    if isinstance(own, HmacSettings):
+        yield from _rotation(name("webhook_secret"), own.webhook_secret, own.webhook_secret_previous)
+    if isinstance(own, RippleSettings):
+        credentials = {name(key): getattr(own, key) for key in ("api_url", "auth_url", "api_private_key")}
+        yield from _all_or_none(credentials)
+        if own.on_closed == "lookup" and not own.api_private_key:
+            yield f"{name('on_closed')}=lookup needs {', '.join(credentials)}; set them"
+    if isinstance(own, FireblocksSettings):
+        if "," in (own.workspace_id or ""):
+            yield (
+                f"{name('workspace_id')}: write one id, and give each further workspace an account of its own, as "
+                "FIREBLOCKS__NAME__WORKSPACE_ID or under [fireblocks.accounts.NAME]"
+            )
+        yield from _all_or_none({name("api_key"): own.api_key, name("api_private_key"): own.api_private_key})
+        if own.api_key and not own.chosen_api_url:
+            yield f"{name('api_url')} is missing: set it, or {name('region')}"
+        if own.api_url and not own.api_url.rstrip("/").endswith("/v1"):
+            yield f"{name('api_url')}: write a URL that ends in /v1"
+        if rejecting := REJECTING.intersection(own.extra_approved_statuses):
+            yield f"{name('extra_approved_statuses')}: remove {min(rejecting)}, which rejects"
+
+
+def _rotation(name: str, current: object, previous: object) -> Iterator[str]:
+    if previous and not current:
+        yield f"{name} is missing: set the new secret beside {name}_PREVIOUS"
+
+
+def _all_or_none(group: dict[str, object]) -> Iterator[str]:
     if any(group.values()):
         for name, value in group.items():
             if not value:
@@ -59,25 +89,19 @@ def _all_or_none(**group: object) -> Iterator[str]:
 
 
 def _production_faults(settings: Settings) -> Iterator[str]:
-    ripple, fireblocks = settings.ripple, settings.fireblocks
-    if fireblocks.chosen_jwks_url and not fireblocks.workspace_id:
-        yield "FIREBLOCKS_WORKSPACE_ID is missing: the key set signs for other customers too; write your id, or `any`"
-    if ripple.jwks_url and not ripple.domain_ids:
-        yield "RIPPLE_DOMAIN_IDS is missing: one key signs for every domain; write your domains' ids, or `any`"
+    urls = {"KULIPA_API_URL": settings.kulipa.api_url}
+    for account in settings.accounts:
+        own, name = account.settings, account.variable
+        if isinstance(own, FireblocksSettings) and own.chosen_jwks_url and not own.workspace_id:
+            yield f"{name('workspace_id')} is missing: the key set signs for all customers; write your id, or `any`"
+        if isinstance(own, RippleSettings) and own.jwks_url and not own.domain_ids:
+            yield f"{name('domain_ids')} is missing: one key signs for every domain; write your domains' ids, or `any`"
+        urls |= {name(key): getattr(own, key, None) for key in ("jwks_url", "api_url", "auth_url")}
     if settings.outbound.allow_loopback:
         yield "OUTBOUND_ALLOW_LOOPBACK is for development only; unset it"
-    urls = {
-        "RIPPLE_JWKS_URL": ripple.jwks_url,
-        "RIPPLE_API_URL": ripple.api_url,
-        "RIPPLE_AUTH_URL": ripple.auth_url,
-        "FIREBLOCKS_JWKS_URL": fireblocks.jwks_url,
-        "FIREBLOCKS_API_URL": fireblocks.api_url,
-        "DFNS_API_URL": settings.dfns.api_url,
-        "KULIPA_API_URL": settings.kulipa.api_url,
-    }
-    for name, url in urls.items():
+    for variable, url in urls.items():
         if url and urlsplit(url).scheme != "https" and not is_loopback(urlsplit(url).hostname or ""):
-            yield f"{name}: write an https URL; production allows http on loopback only"
+            yield f"{variable}: write an https URL; production allows http on loopback only"
 
 
 def is_loopback(host: str) -> bool:
@@ -88,26 +112,45 @@ def is_loopback(host: str) -> bool:
 
 
 def warnings_for(settings: Settings, environ: Iterable[str] = ()) -> Iterator[str]:
-    ripple = settings.ripple
-    verified = bool(ripple.webhook_secret or ripple.jwks_url)
-    unsigned = not verified and (settings.development or ripple.insecure_no_hmac)
     if settings.development:
         yield "DEVELOPMENT MODE: production's checks are off. Do not let real money depend on this gateway"
-    if unsigned:
-        yield "Ripple calls are taken UNSIGNED, so anyone who can reach the route decides; set RIPPLE_WEBHOOK_SECRET"
-    if (verified or unsigned) and ripple.chosen_on_closed == "reject":
-        yield (
-            "RIPPLE_ON_CLOSED=reject: an IntentClosed that overtakes its IntentExecuted is first signalled as "
-            "rejected, then reversed; set Ripple's API credentials to look the intent up"
-        )
+    for account in settings.accounts:
+        yield from _account_warnings(account, settings.takes_unsigned(account))
     if settings.monitor.url and settings.monitor.kind == "builtin":
         yield "MONITOR_URL is not used, because MONITOR_KIND is builtin"
     for key in settings.all_api_keys:
         if len(key.key) < MIN_API_KEY_LENGTH and not settings.development:
             yield f"the API key named {key.name} is short enough to guess; `custody-gateway keygen` makes a good one"
     # Only a warning, since platforms put variables of their own under these prefixes, such as GATEWAY_SERVICE_HOST.
-    known = variables()
     for name in environ:
-        if name not in known and name.partition("_")[0].lower() in SECTIONS:
-            for close in difflib.get_close_matches(name.upper(), known, n=1, cutoff=0.88):
+        if not is_setting(name) and name.partition("_")[0].lower() in SECTIONS:
+            for close in difflib.get_close_matches(name.upper(), _candidates(name), n=1, cutoff=0.88):
                 yield f"{name} is not a setting; did you mean {close}?"
+
+
+def _account_warnings(account: Account, unsigned: bool) -> Iterator[str]:
+    own, name = account.settings, account.variable
+    if unsigned:
+        yield f"Ripple calls are taken UNSIGNED, so anyone who reaches the route decides; set {name('webhook_secret')}"
+    if account.name and not accounts.can_verify(account):
+        fix = name("region" if isinstance(own, FireblocksSettings) else "webhook_secret")
+        yield f"the {account.provider} account {account.name} can verify no call, and inherits no setting; set {fix}"
+    if (
+        isinstance(own, RippleSettings)
+        and own.chosen_on_closed == "reject"
+        and (unsigned or accounts.can_verify(account))
+    ):
+        yield (
+            f"{name('on_closed')}=reject: an IntentClosed that overtakes its IntentExecuted is first signalled as "
+            "rejected, then reversed; set Ripple's API credentials to look the intent up"
+        )
+
+
+def _candidates(misspelt: str) -> list[str]:
+    """The settings that it may stand for, those of the account that it seems to name included."""
+    provider, _, rest = misspelt.lower().partition("_")
+    if provider not in ACCOUNT_PROVIDERS:
+        return variables()
+    rest = rest.lstrip("_")
+    account = rest.rpartition("__")[0] or (rest.partition("_")[0] if "__" in misspelt else "")
+    return variables() + [f"{provider}__{account}__{key}".upper() for key in keys_of(SECTIONS[provider]) if account]

@@ -1,5 +1,6 @@
 """Every setting. The field `ripple.jwks_url` is RIPPLE_JWKS_URL in the environment and `[ripple] jwks_url` in TOML."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -15,6 +16,7 @@ T = TypeVar("T")
 DAY = 86_400
 SCOPES = ("read", "write", "publish", "recall", "payloads")
 STATES = ("pending", "provisional", "final", "retracted", "recalled")
+ACCOUNT_PROVIDERS = ("ripple", "fireblocks", "dfns")
 _ack = v.choice("dispatched", "stored")
 _name = v.matching(r"[A-Za-z0-9_.-]{1,64}", "write 1 to 64 letters, digits, dots, hyphens or underscores")
 _patterns = v.list_of(v.matching(r"[A-Za-z0-9_.*-]{1,256}", "write event types, with * for any text"))
@@ -229,7 +231,7 @@ class Account:
 
     def variable(self, key: str) -> str:
         """What one of its settings is called in the environment."""
-        return (f"{self.provider}__{self.name}__{key}" if self.name else f"{self.provider}_{key}").upper()
+        return account_prefix(self.provider, self.name) + key.upper()
 
 
 @dataclass(frozen=True)
@@ -256,8 +258,15 @@ class Settings:
 
     @property
     def accounts(self) -> tuple[Account, ...]:
-        defaults = (Account(name, None, getattr(self, name)) for name in ("ripple", "fireblocks", "dfns"))
+        defaults = (Account(name, None, getattr(self, name)) for name in ACCOUNT_PROVIDERS)
         return (*defaults, *self.named_accounts)
+
+    def takes_unsigned(self, account: Account) -> bool:
+        """Whether its calls need no signature. Development's leniency reaches only Ripple's default account."""
+        own = account.settings
+        if not isinstance(own, RippleSettings) or own.webhook_secret or own.jwks_url:
+            return False
+        return own.insecure_no_hmac or (self.development and account.name is None)
 
     @property
     def all_api_keys(self) -> tuple[ApiKey, ...]:
@@ -269,11 +278,36 @@ SECTIONS: dict[str, Any] = {f.name: f.default_factory for f in fields(Settings) 
 TABLE_LISTS: dict[str, Any] = {"api_keys": ApiKey, "events": EventType}
 
 
-def variables() -> list[str]:
-    """The name of every environment variable that is a setting."""
+def keys_of(kind: Any) -> list[str]:
+    """The keys of a section or table, each secret's `_file` form included."""
     return [
-        f"{section}_{setting.name}{suffix}".upper()
-        for section, kind in SECTIONS.items()
+        setting.name + suffix
         for setting in fields(kind)
         for suffix in (("", "_file") if setting.metadata["secret"] else ("",))
     ]
+
+
+def variables() -> list[str]:
+    """The name of every environment variable that is a setting, apart from those of named accounts."""
+    return [f"{section}_{key}".upper() for section, kind in SECTIONS.items() for key in keys_of(kind)]
+
+
+def account_prefix(provider: str, name: str | None) -> str:
+    """What an account's variables begin with. A shell allows no hyphen in a variable's name."""
+    return (f"{provider}__{name.replace('-', '_')}__" if name else f"{provider}_").upper()
+
+
+def account_variable(variable: str) -> tuple[str, str, str] | None:
+    """The provider, the account and the key, in lower case, where `variable` is a setting of a named account."""
+    parts = re.fullmatch(r"([A-Z]+)__(.+)__([A-Z_]+)", variable)
+    if parts is None:
+        return None
+    provider, name, key = parts[1].lower(), parts[2].lower(), parts[3].lower()
+    return (provider, name, key) if provider in ACCOUNT_PROVIDERS and key in keys_of(SECTIONS[provider]) else None
+
+
+_VARIABLES = frozenset(variables())
+
+
+def is_setting(variable: str) -> bool:
+    return variable in _VARIABLES or account_variable(variable) is not None

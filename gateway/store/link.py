@@ -21,6 +21,8 @@ CONNECT_DEADLINE = 5.0
 # A call can queue behind one WAIT and then make its own, and a server ends each up to 100 ms late. Both fit DEADLINE.
 REPLICA_WAIT_MS = 250
 MAX_WAITING_CALLS = 20_000
+# An upgrade tells instances that know the new format from those that do not by this name.
+CLIENT_NAME = "custody-gateway"
 
 Argument = str | bytes | int
 _pack: Callable[[Any], bytes] = hiredis.pack_command
@@ -145,6 +147,10 @@ class Link:
             connection = await self._address.connection(node)
             try:
                 await connection.connect()  # type: ignore[no-untyped-call]
+                try:
+                    await _ask(connection, "CLIENT", "SETNAME", CLIENT_NAME)
+                except RedisError:  # A server, an ACL or a proxy may refuse it, or close the connection at it.
+                    await connection.connect()  # type: ignore[no-untyped-call]
                 check_format(await _ask(connection, "GET", self.prefix + "format"), allow_old=self._allow_old)
                 await self._learn_cluster(connection)
             except BaseException as error:

@@ -18,16 +18,6 @@ EC_KEY, RSA_KEY = pem(ec.generate_private_key(ec.SECP256R1())), SIGNERS["fireblo
 TOML = '[gateway]\nack = "stored"\n\n[dfns]\nwebhook_secret = "sécret"\ntrack = ["signatures", "transfers"]\n'
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="config.toml"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 def test_the_example_holds_the_defaults():
     loaded = load_settings({}, ROOT / "config.example.toml")
     assert loaded == Settings(gateway=replace(Settings().gateway, data_dir=Path("data").absolute()))

@@ -18,7 +18,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from gateway.settings.schema import variables
+from gateway.settings.schema import is_setting
 from gateway.store.embedded import server_binary
 
 T = TypeVar("T")
@@ -53,9 +53,10 @@ def free_port() -> int:
 
 def environment(settings: Mapping[str, object]) -> dict[str, str]:
     """Ours, without any gateway setting or proxy of the machine's, and with `settings`. None leaves one unset."""
-    known = set(variables())
     clean = {
-        name: value for name, value in os.environ.items() if name not in known and not name.lower().endswith("_proxy")
+        name: value
+        for name, value in os.environ.items()
+        if not is_setting(name) and not name.lower().endswith("_proxy")
     }
     return clean | {name: str(value) for name, value in settings.items() if value is not None}
 
