@@ -14,10 +14,18 @@ import threading
 import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from gateway.receiver import Event, Receipt, VerificationError, make_receipt, verify_webhook
+from gateway.receiver import (
+    Event,
+    LifecycleEvent,
+    RecalledEvent,
+    Receipt,
+    RetractedEvent,
+    VerificationError,
+    make_receipt,
+    verify_webhook,
+)
 
 MAX_BODY_BYTES = 8 << 20
-RANK = {"retracted": 1, "recalled": 2}
 log = logging.getLogger("receiver")
 
 
@@ -27,20 +35,31 @@ class Ledger:
         self.states: dict[str, str] = {}
         self._lock = threading.Lock()
 
-    def apply(self, event: Event) -> None:
-        # A retry repeats webhook-id, which is evt_id. A replay has an id of its own, and names the original.
-        event_id = event.get("replay_of", event["evt_id"])
+    def apply(self, event: LifecycleEvent) -> None:
+        event_id = subject = original_id(event)
         with self._lock:
             if event_id in self.applied:
                 log.info("%s was applied before", event_id)
                 return
-            subject, state = event.get("supersedes", event_id), event["lifecycle_state"]
-            if subject != event_id and subject not in self.applied:
-                log.warning("%s supersedes %s, which is unknown here", event_id, subject)
-            if subject not in self.states or RANK.get(state, 0) > RANK.get(self.states[subject], 0):
-                self.states[subject] = state
+            if event["lifecycle_state"] == "retracted" or event["lifecycle_state"] == "recalled":
+                subject = event["supersedes"]
+                self._withdraw(event)  # The test above has narrowed its type.
+            else:
+                self.states.setdefault(event_id, event["lifecycle_state"])  # Its withdrawal may have come first.
             self.applied.add(event_id)
             log.info("%s: %s is %s", event["type"], subject, self.states[subject])
+
+    def _withdraw(self, event: RetractedEvent | RecalledEvent) -> None:
+        subject = event["supersedes"]
+        if subject not in self.applied:
+            log.warning("%s supersedes %s, which is unknown here", original_id(event), subject)
+        if self.states.get(subject) != "recalled":
+            self.states[subject] = event["lifecycle_state"]
+
+
+def original_id(event: Event) -> str:
+    """A retry repeats webhook-id, which is evt_id. A replay has an id of its own, and names the original."""
+    return event.get("replay_of", event["evt_id"])
 
 
 class Receiver(ThreadingHTTPServer):

@@ -1,4 +1,4 @@
-"""For services that receive the gateway's deliveries. It needs the standard library only."""
+"""For services that receive the gateway's deliveries or signals. It needs the standard library only."""
 
 import base64
 import hashlib
@@ -8,29 +8,124 @@ import re
 import time
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, NotRequired, TypedDict, cast
 
 from gateway.standard_webhooks import signature
 
-__all__ = ["Event", "Receipt", "VerificationError", "make_receipt", "verify_webhook"]
+if TYPE_CHECKING:
+    from typing_extensions import ReadOnly
+else:
 
-SECRET_PREFIX = "dalp_whsk_"
+    class ReadOnly:
+        """Python 3.11 has none, and only a type checker needs it."""
+
+        def __class_getitem__(cls, item):
+            return item
+
+
+__all__ = [
+    "Details",
+    "Event",
+    "FinalEvent",
+    "LifecycleEvent",
+    "PendingEvent",
+    "ProvisionalEvent",
+    "RecalledEvent",
+    "Receipt",
+    "RetractedEvent",
+    "Signal",
+    "VerificationError",
+    "make_receipt",
+    "verify_signal",
+    "verify_webhook",
+]
+
+SECRET_PREFIX, MONITOR_SECRET_PREFIX = "dalp_whsk_", "whsec_"
 Code = Literal["TIMESTAMP_SKEW", "SECRET_MISMATCH", "BODY_HASH_MISMATCH"]
 
 
-class Event(TypedDict):
+class _Envelope(TypedDict):
     evt_id: str
     type: str
     version: int
-    lifecycle_state: str
     seq: int
     created_at: str
     request: dict[str, str]
     related: dict[str, Any]
     payload: dict[str, Any]
-    supersedes: NotRequired[str]
     is_replay: NotRequired[bool]
     replay_of: NotRequired[str]
+    original_seq: NotRequired[int]
+    original_created_at: NotRequired[str]
+
+
+class Event(_Envelope):
+    """An event in any state. These two members are read-only so that each of the types below counts as an Event."""
+
+    lifecycle_state: ReadOnly[str]
+    supersedes: ReadOnly[NotRequired[str]]
+
+
+class PendingEvent(_Envelope):
+    lifecycle_state: Literal["pending"]
+    supersedes: NotRequired[str]
+
+
+class ProvisionalEvent(_Envelope):
+    lifecycle_state: Literal["provisional"]
+    supersedes: NotRequired[str]
+
+
+class FinalEvent(_Envelope):
+    lifecycle_state: Literal["final"]
+    supersedes: NotRequired[str]
+
+
+class RetractedEvent(_Envelope):
+    lifecycle_state: Literal["retracted"]
+    supersedes: str
+
+
+class RecalledEvent(_Envelope):
+    lifecycle_state: Literal["recalled"]
+    supersedes: str
+
+
+# A type checker narrows this by a test of `lifecycle_state`.
+LifecycleEvent = PendingEvent | ProvisionalEvent | FinalEvent | RetractedEvent | RecalledEvent
+
+
+class Details(TypedDict, total=False):
+    """Only what the provider gave is present."""
+
+    operation: str
+    direction: Literal["incoming", "outgoing", "internal"]
+    asset: str
+    amount: str
+    txHash: str
+    replacedTxHash: str
+    replacementId: str
+
+
+class Signal(TypedDict):
+    id: str
+    provider: str
+    account: str | None
+    subjectId: str
+    domainId: str | None
+    decision: Literal["approved", "rejected"]
+    revision: int  # 0 when it was sent without the store.
+    final: bool
+    eventType: str
+    status: str | None
+    reason: str | None
+    externalId: str | None
+    sequence: int | None
+    source: Literal["callback", "poll"]
+    occurredAt: str | None
+    supersedes: str | None
+    details: Details
+    callbackId: str | None
 
 
 class Receipt(TypedDict):
@@ -54,17 +149,45 @@ def verify_webhook(
     *,
     tolerance: float = 300,
     now: float | None = None,
-) -> Event:
+) -> LifecycleEvent:
     """The event, if one of the secrets signed these very bytes within `tolerance` seconds.
 
     Numbers with a fraction come back as `Decimal`, so that none is rounded. Raises `VerificationError`.
     """
+    message_id, event = _verified(raw_body, headers, _keys(secrets, SECRET_PREFIX), tolerance, now)
+    if event.get("evt_id") != message_id:
+        raise VerificationError("BODY_HASH_MISMATCH", "the body is not the event that webhook-id names")
+    return cast(LifecycleEvent, event)
+
+
+def verify_signal(
+    body: bytes,
+    headers: Mapping[str, str],
+    secrets: str | Iterable[str],
+    *,
+    tolerance: float = 300,
+    now: float | None = None,
+) -> Signal:
+    """The monitor signal, if one of the `whsec_` secrets signed these very bytes within `tolerance` seconds.
+
+    Raises `VerificationError`.
+    """
+    message_id, signal = _verified(body, headers, _keys(secrets, MONITOR_SECRET_PREFIX), tolerance, now)
+    # Under MONITOR_FOLLOW, webhook-id has a suffix that tells one revision and finality from another.
+    if not isinstance(signal.get("id"), str) or not f"{message_id}-".startswith(signal["id"] + "-"):
+        raise VerificationError("BODY_HASH_MISMATCH", "the body is not the signal that webhook-id names")
+    return cast(Signal, signal)
+
+
+def _verified(
+    raw_body: bytes, headers: Mapping[str, str], keys: list[bytes], tolerance: float, now: float | None
+) -> tuple[str, dict[str, Any]]:
+    """The webhook-id and the body's members. A body that is no JSON object has none."""
     if not isinstance(raw_body, bytes | bytearray):
-        raise TypeError("raw_body must be the bytes of the request, before any parsing or decoding")
+        raise TypeError("the body must be the bytes of the request, before any parsing or decoding")
     headers = _lowered(headers)
     message_id, timestamp = headers.get("webhook-id", ""), headers.get("webhook-timestamp", "")
     offered = [entry.encode(errors="replace") for entry in headers.get("webhook-signature", "").split()]
-    keys = [_key(secret) for secret in ([secrets] if isinstance(secrets, str) else secrets)]
     if not offered:
         raise VerificationError("SECRET_MISMATCH", "the request has no webhook-signature header")
     now = time.time() if now is None else now
@@ -77,12 +200,10 @@ def verify_webhook(
             raise VerificationError("BODY_HASH_MISMATCH", "the body was changed; pass the raw bytes of the request")
         raise VerificationError("SECRET_MISMATCH", "none of the secrets signed this; was the secret rotated?")
     try:
-        event: Event = json.loads(raw_body, parse_float=_exact, parse_int=lambda digits: int(Decimal(digits)))
-        if event["evt_id"] == message_id:
-            return event
-    except (ValueError, TypeError, KeyError):
-        pass
-    raise VerificationError("BODY_HASH_MISMATCH", "the body is not the event that webhook-id names")
+        document = json.loads(raw_body, parse_float=_exact, parse_int=lambda digits: int(Decimal(digits)))
+    except ValueError:
+        document = None
+    return message_id, document if isinstance(document, dict) else {}
 
 
 def make_receipt(raw_body: bytes, headers: Mapping[str, str], secret: str) -> Receipt:
@@ -117,13 +238,17 @@ def _exact(number: str) -> Decimal | str:
         return number
 
 
-def _key(secret: str) -> bytes:
+def _keys(secrets: str | Iterable[str], prefix: str) -> list[bytes]:
+    return [_key(secret, prefix) for secret in ([secrets] if isinstance(secrets, str) else secrets)]
+
+
+def _key(secret: str, prefix: str) -> bytes:
     try:
-        key = base64.b64decode(secret.strip().removeprefix(SECRET_PREFIX), validate=True)
+        key = base64.b64decode(secret.strip().removeprefix(prefix), validate=True)
     except ValueError:
         key = b""
     if not key:  # Anyone could sign with an empty key.
-        raise ValueError(f"a secret is {SECRET_PREFIX} and then base64, as the gateway showed it")
+        raise ValueError(f"a secret is {prefix} and then base64, as the gateway showed it")
     return key
 
 

@@ -11,7 +11,7 @@ import pytest
 from standardwebhooks import Webhook
 
 from examples.receiver import Ledger
-from gateway.receiver import VerificationError, content_digest, verify_webhook
+from gateway.receiver import Event, VerificationError, content_digest, verify_signal, verify_webhook
 from tests.support.processes import environment, free_port, wait_for
 
 SECRET, OTHER = "dalp_whsk_" + "ab+/" * 16, "dalp_whsk_" + "cdef" * 16
@@ -70,6 +70,44 @@ def test_misuse_is_not_mistaken_for_forgery():
         verify_webhook(BODY.decode(), signed(), SECRET)
     with pytest.raises(ValueError, match="a secret is"):
         verify_webhook(BODY, signed(), "")
+
+
+def test_an_event_is_still_a_typed_dict_that_can_be_built():
+    assert Event(evt_id="evt_1", lifecycle_state="final") == {"evt_id": "evt_1", "lifecycle_state": "final"}
+    assert ("lifecycle_state" in Event.__required_keys__, "supersedes" in Event.__optional_keys__) == (True, True)
+
+
+MONITOR_SECRET = "whsec_" + "ab+/" * 8
+SIGNAL = {"id": "dec_1", "decision": "approved", "revision": 3, "final": True, "details": {"amount": "0.10"}}
+
+
+def check_signal(message_id, document=SIGNAL, secrets=MONITOR_SECRET):
+    body = json.dumps(document)
+    signature = Webhook(MONITOR_SECRET).sign(message_id, datetime.fromtimestamp(NOW, UTC), body)
+    headers = {"Webhook-Id": message_id, "Webhook-Timestamp": str(NOW), "Webhook-Signature": signature}
+    return verify_signal(body.encode(), headers, secrets, now=NOW)
+
+
+def test_a_signal_verifies_with_or_without_a_suffix_and_under_any_of_the_secrets():
+    assert check_signal("dec_1") == check_signal("dec_1-3-final", secrets=["whsec_b2xk", MONITOR_SECRET]) == SIGNAL
+    with pytest.raises(ValueError, match="a secret is whsec_"):
+        check_signal("dec_1", secrets="whsec_")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code"),
+    [
+        (["dec_1", SIGNAL, "whsec_b2xk"], "SECRET_MISMATCH"),
+        (["dec_12"], "BODY_HASH_MISMATCH"),
+        (["dec_2-dec_1"], "BODY_HASH_MISMATCH"),
+        (["evt_1", {"evt_id": "evt_1"}], "BODY_HASH_MISMATCH"),
+        (["dec_1", ["dec_1"]], "BODY_HASH_MISMATCH"),
+    ],
+)
+def test_signal_refusals(arguments, code):
+    with pytest.raises(VerificationError) as refused:
+        check_signal(*arguments)
+    assert refused.value.code == code
 
 
 def test_the_module_needs_only_the_standard_library():

@@ -32,7 +32,7 @@ class RecallRequest(Struct, forbid_unknown_fields=True):
 
 
 class Recalled(Struct, rename="camel"):
-    """`evtId` is the new recall event. `recalledEvtId` and `supersedes` both name the event that it recalls."""
+    """`evtId` and `supersedes` both name the original event. `recalledEvtId` is the new `.recalled` event."""
 
     evt_id: str
     recalled_evt_id: str
@@ -77,7 +77,7 @@ async def recall_event(call: Call, body: RecallRequest) -> One[Recalled]:
     """Recall an event."""
     earlier = call.path("evtId")
     recall = await call.services.dispatcher.publisher.recall(earlier, body.reason, call.operation, call.request_key)
-    return one(Recalled(recall, earlier, earlier, body.reason, call.key.name), _proof_path(recall))
+    return one(Recalled(earlier, recall, earlier, body.reason, call.key.name), _proof_path(recall))
 
 
 @operations.add("GET", "/webhooks/events/{evtId}/chain-of-custody", "read")

@@ -4,8 +4,9 @@ from typing import Any
 
 import msgspec
 
-from gateway.dispatcher.catalogue import Catalogue, state_of
-from gateway.dispatcher.envelopes import Envelope
+from gateway.dispatcher.catalogue import Catalogue, family_of, state_of
+from gateway.dispatcher.envelopes import WHOLE_PAYLOAD, Envelope
+from gateway.monitor import Signal
 
 _HEADERS = {
     "webhook-id": "The event's id. It stays the same over retries.",
@@ -15,9 +16,20 @@ _HEADERS = {
     "webhook-endpoint-id": "The endpoint's id, for a receipt.",
 }
 
+_REGISTRATION = {
+    "description": "What the approval was registered with.",
+    "type": "object",
+    "required": ["provider", "subjectId", "domainId"],
+    "properties": {
+        "provider": {"type": "string"},
+        "subjectId": {"type": "string"},
+        "domainId": {"type": ["string", "null"]},
+    },
+}
+
 
 def asyncapi_document(catalogue: Catalogue, version: str) -> dict[str, Any]:
-    _, schemas = msgspec.json.schema_components([Envelope], ref_template="#/components/schemas/{name}")
+    _, schemas = msgspec.json.schema_components([Envelope, Signal], ref_template="#/components/schemas/{name}")
     schemas["Headers"] = {
         "type": "object",
         "required": list(_HEADERS),
@@ -31,7 +43,7 @@ def asyncapi_document(catalogue: Catalogue, version: str) -> dict[str, Any]:
             "payload": {
                 "allOf": [
                     {"$ref": "#/components/schemas/Envelope"},
-                    {"properties": {"type": {"const": name}, "lifecycle_state": {"const": state_of(name)}}},
+                    _particulars(name, catalogue.withheld(name), schemas["Signal"]),
                 ]
             },
             "x-personal-data-fields": catalogue.withheld(name),
@@ -53,3 +65,27 @@ def asyncapi_document(catalogue: Catalogue, version: str) -> dict[str, Any]:
         "operations": {"deliver": {"action": "send", "channel": {"$ref": "#/channels/endpoint"}}},
         "components": {"messages": messages, "schemas": schemas},
     }
+
+
+def _particulars(event_type: str, withheld: list[str], signal: dict[str, Any]) -> dict[str, Any]:
+    """What holds for one type, beyond what holds for every envelope."""
+    state = state_of(event_type)
+    properties: dict[str, Any] = {"type": {"const": event_type}, "lifecycle_state": {"const": state}}
+    if payloads := [_thinnable(schema, withheld) for schema in _payloads(event_type, signal)]:
+        properties["payload"] = payloads[0] if len(payloads) == 1 else {"anyOf": payloads}
+    return {"properties": properties} | ({"required": ["supersedes"]} if state in ("retracted", "recalled") else {})
+
+
+def _payloads(event_type: str, signal: dict[str, Any]) -> list[dict[str, Any]]:
+    if family_of(event_type) == "custody.outcome":
+        return [signal]
+    if family_of(event_type) != "custody.approval":
+        return []
+    properties = {name: schema for name, schema in signal["properties"].items() if name != "details"}
+    decision = _thinnable(signal, ["details"]) | {"title": "Signal without details", "properties": properties}
+    # A recall repeats the payload of whichever event it recalls.
+    return {"pending": [_REGISTRATION], "recalled": [decision, _REGISTRATION]}.get(state_of(event_type), [decision])
+
+
+def _thinnable(schema: dict[str, Any], withheld: list[str]) -> dict[str, Any]:
+    return schema | {"required": [name for name in schema["required"] if not {name, WHOLE_PAYLOAD} & set(withheld)]}

@@ -102,3 +102,8 @@ class Catalogue:
         """Each `<eventType>.<fieldPath>` that fat payloads would add under these subscriptions."""
         subscribed = [name for name in self.types if subscribes(subscriptions, name)]
         return [f"{name}.{field}" for name in subscribed for field in self.withheld(name)]
+
+    def unknown(self, acknowledged: Iterable[str]) -> list[str]:
+        """Those that are no `<eventType>.<fieldPath>` of the catalogue."""
+        known = {f"{name}.{field}" for name in self.types for field in self.withheld(name)}
+        return [field for field in acknowledged if field not in known]

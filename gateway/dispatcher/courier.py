@@ -33,11 +33,14 @@ from gateway.settings.schema import OutboundSettings
 from gateway.standard_webhooks import signed_headers
 from gateway.store import Store
 from gateway.store.deliveries import Claim, receipt_id
+from gateway.store.queues import milliseconds
 from gateway.store.records import Attempt
 from gateway.worker import IDLE_SECONDS, LEASE_MARGIN, Worker, every
 
 LONGEST_RETRY = 6 * 3600.0
 JITTER = 0.3
+# The longest timeout and window together. A deadline that is further off was set before the clock stepped back.
+LONGEST_RECEIPT_WAIT_MS = 120_000
 # How long a job rests while its endpoint is disabled, or its secret cannot be read.
 DISABLED_REST, UNREADABLE_REST = 600.0, 30.0
 
@@ -114,7 +117,7 @@ class Courier:
         return [GIVEN_UP]
 
     async def _attempt(self, claim: Claim, keys: list[bytes]) -> None:
-        job, endpoint = claim.job, claim.endpoint
+        job, endpoint, window, began = claim.job, claim.endpoint, self._settings.receipt_window, time.monotonic()
         body = redact(claim.envelope, job.redacted)
         job.attempts += 1
         attempt = Attempt(
@@ -130,13 +133,15 @@ class Courier:
             job.redacted,
         )
         if job.receipts:  # The receipt may come before the answer, so the attempt must be known first.
-            job.awaiting, attempt.receipt_deadline = attempt.id, claim.now + int(self._settings.receipt_window * 1000)
+            job.awaiting = attempt.id
+            attempt.receipt_deadline = claim.now + milliseconds(self._settings.timeout + window)
             await self._deliveries.advance(claim, job, attempt=attempt)
 
         ending, pause = await self._post(claim, attempt, body, keys)
-        if ending == DELIVERED and attempt.receipt_deadline:
-            wait = (attempt.receipt_deadline - claim.now - (attempt.duration_ms or 0)) / 1000
-            await self._deliveries.advance(claim, job, wait=wait, attempt=attempt)
+        if job.receipts:  # The window is counted from the answer, however long that took.
+            attempt.receipt_deadline = claim.now + milliseconds(time.monotonic() - began + window)
+        if job.receipts and ending == DELIVERED:
+            await self._deliveries.advance(claim, job, wait=window, attempt=attempt)
             self.wake(endpoint.id)
             return
         # A receiver whose receipt was refused often fails its request for that very reason.
@@ -175,7 +180,7 @@ class Courier:
             if ending == DELIVERED and attempts[0].http_status is None:
                 ending, attempts[0].error = FailureClass.READ_TIMEOUT, "the gateway stopped before it had the answer"
             await self._conclude(claim, attempts[0], ending, None)
-        elif (left := (attempts[0].receipt_deadline or 0) - claim.now) > 0:
+        elif 0 < (left := (attempts[0].receipt_deadline or 0) - claim.now) <= LONGEST_RECEIPT_WAIT_MS:
             await self._deliveries.advance(claim, claim.job, wait=left / 1000)
         else:
             await self._conclude(claim, attempts[0], FailureClass.RECEIPT_TIMEOUT, None)

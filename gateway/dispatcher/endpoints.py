@@ -156,6 +156,9 @@ class EndpointBook:
                 message = f"Fat payloads would add fields that are not acknowledged: {', '.join(missing)}"
                 fix = "List each of them in fatEventsAcknowledgment.fieldsAcknowledged."
                 raise Refusal(400, "ACKNOWLEDGMENT_REQUIRED", message, fix)
+        if acknowledgment is not UNSET and (unknown := self._catalogue.unknown(acknowledgment.fields_acknowledged)):
+            message = f"The catalogue has no such personal fields: {', '.join(map(ascii, unknown[:10]))}"
+            raise invalid(message, "GET /api/v2/webhooks/events lists them. Write each as <eventType>.<fieldPath>.")
         return new
 
     async def _edit(self, endpoint_id: str, edit: Callable[[Endpoint], Endpoint]) -> Endpoint:

@@ -30,6 +30,12 @@ class Envelope(Struct):
     supersedes: str | UnsetType = UNSET
     is_replay: bool | UnsetType = UNSET
     replay_of: str | UnsetType = UNSET
+    original_seq: Annotated[int, Meta(description="On a replay, the seq to order it by.")] | UnsetType = UNSET
+    original_created_at: Annotated[datetime, Meta(tz=True)] | UnsetType = UNSET
+
+    @property
+    def request_key(self) -> str | None:
+        return self.request.get("idempotency_key")
 
 
 read_envelope = msgspec.json.Decoder(Envelope).decode

@@ -46,6 +46,7 @@ class Publisher:
             if any(original.related.get(name, value) != value for name, value in related.items()):
                 raise invalid("related contradicts the earlier event's.", "Leave out the names that it has.")
             related, event.chain, event.block = original.related | related, earlier.chain, earlier.block
+            event.request_key = original.request_key or request_key
             event.recalls = new.supersedes if state_of(new.type) == "recalled" else None
         if new.chain_id is not None:
             related["chainId"], event.chain = new.chain_id, str(new.chain_id)
@@ -68,7 +69,8 @@ class Publisher:
         members = event_members(
             original.related, with_member(original.payload, REASON_CODE, reason), supersedes=event_id
         )
-        recall = NewEvent(f"evt_{operation}", f"{family_of(original.type)}.recalled", members, request_key)
+        recall_type = f"{family_of(original.type)}.recalled"
+        recall = NewEvent(f"evt_{operation}", recall_type, members, original.request_key or request_key)
         recall.chain, recall.block, recall.recalls = earlier.chain, earlier.block, event_id
         return await self._append(recall)
 

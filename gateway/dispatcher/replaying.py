@@ -17,6 +17,7 @@ from gateway.dispatcher.fanout import new_job, wants
 from gateway.dispatcher.publishing import BlockNumber, ChainId, EventId
 from gateway.errors import Refusal, invalid, not_found
 from gateway.providers.model import digest
+from gateway.providers.payload import timestamp
 from gateway.store import Store
 from gateway.store.events import block_range, event_members, time_range
 from gateway.store.records import Endpoint, NewEvent, Replay
@@ -62,11 +63,12 @@ class Replayer:
         started = ReplayStarted(f"whp_{operation}", endpoint.id, 0)
         if request.evt_id:
             event = await self._store.events.get(request.evt_id)
-            if event is None or (event.chain and request.chain_id is not None and event.chain != str(request.chain_id)):
+            if event is None or (request.chain_id is not None and event.chain != str(request.chain_id)):
                 raise not_found("event")
-            started.events_enqueued = await self._queue(
-                started.replay_id, b"", None, endpoint, [read_envelope(event.body)]
-            )
+            original = read_envelope(event.body)
+            if original.replay_of and (first := await self._store.events.get(original.replay_of)):
+                original = read_envelope(first.body)  # A copy in store format 1 does not carry the original's seq.
+            started.events_enqueued = await self._queue(started.replay_id, b"", None, endpoint, [original])
             return started
 
         last_seq = await self._store.events.last_seq()
@@ -144,15 +146,18 @@ def _check(request: ReplayRequest) -> None:
 
 
 def _copy(replay_id: str, original: Envelope) -> NewEvent:
+    seq = original.original_seq or original.seq
     members = event_members(
         original.related,
         bytes(original.payload),
         supersedes=original.supersedes or None,
         is_replay=True,
         replay_of=original.replay_of or original.evt_id,
+        original_seq=seq,
+        original_created_at=timestamp(seq // 1000),
     )
     copy_id = "evt_" + digest(f"{replay_id} {original.evt_id}")
-    return NewEvent(copy_id, original.type, members, original.request.get("idempotency_key"), direct=True)
+    return NewEvent(copy_id, original.type, members, original.request_key, direct=True)
 
 
 def _milliseconds(moment: datetime) -> int:

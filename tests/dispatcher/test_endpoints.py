@@ -140,6 +140,9 @@ def test_fat_payloads_need_every_field_acknowledged(subscribe):
     refused = make_fat(subscriber, PARTIES[:1])
     assert refusal(refused) == (400, "ACKNOWLEDGMENT_REQUIRED")
     assert refused.json()["error"]["message"].endswith(": token.transfer.final.to")
+    unknown = make_fat(subscriber, [*PARTIES, "token.transfer.final.colour"])
+    assert refusal(unknown) == (400, "INVALID_INPUT")
+    assert "token.transfer.final.colour" in unknown.text
     assert make_fat(subscriber, PARTIES).json()["data"]["fieldsAcknowledged"] == PARTIES[:2]
     assert subscriber.received(subscriber.publish()).json["payload"] == TRANSFER
 
@@ -156,6 +159,6 @@ def test_a_recalls_reason_goes_only_to_those_who_acknowledged_it(gateway, subscr
     fat = subscribe(subscriptions=["compliance.*"], scopes={"tag": [thin.tag]})
     make_fat(fat, ["compliance.freeze.recalled.reasonCode"])
     frozen = thin.publish("compliance.freeze.final", {"account": 7})
-    recall = gateway.data("POST", f"/webhooks/events/{frozen}/recall", {"reason": "court order"})["evtId"]
+    recall = gateway.data("POST", f"/webhooks/events/{frozen}/recall", {"reason": "court order"})["recalledEvtId"]
     assert thin.received(recall).json["payload"] == {"account": 7}
     assert fat.received(recall).json["payload"] == {"account": 7, "reasonCode": "court order"}

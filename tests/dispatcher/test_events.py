@@ -1,6 +1,7 @@
 import json
 import re
 
+import jsonschema_rs
 import pytest
 
 from tests.dispatcher.subscribers import refusal
@@ -55,12 +56,18 @@ def test_an_approval_is_pending_then_final_then_reversed(gateway, subscribe):
     assert [event["request"] for event in events] == [{"idempotency_key": "k"}] * 4
     assert [events[at]["payload"]["decision"] for at in (1, 3)] == ["approved", "rejected"]
 
+    components = gateway.http.get("/asyncapi.json").json()["components"]
+    for event in events:
+        schema = components["messages"][event["type"]]["payload"] | {"components": components}
+        jsonschema_rs.validate(schema, event)
+        assert not jsonschema_rs.is_valid(schema, event | {"payload": event["payload"] | {"subjectId": 7}})
+
 
 def test_numbers_stay_exact_through_redaction_recall_and_replay(gateway, subscribe):
     subscriber = subscribe()
     published = subscriber.publish_text(f'{{ "holders": [ {{"name": "A", {NUMBERS}}}, 1.10 ] }}', "kyc.check.final")
     event_id = published.json()["data"]["evtId"]
-    for original in (event_id, recall(gateway, event_id).json()["data"]["evtId"]):
+    for original in (event_id, recall(gateway, event_id).json()["data"]["recalledEvtId"]):
         subscriber.post("replays", {"evtId": original})
     payloads = [request.body.decode().partition('"payload":')[2] for request in subscriber.settled(4)]
     assert payloads == [f'{{"holders":[{{{NUMBERS}}},1.10]}}}}'] * 4
@@ -119,9 +126,9 @@ def test_recall(gateway, subscribe):
     for reason in ("", "x" * 2001):
         assert refusal(recall(gateway, original, reason)) == (400, "INVALID_INPUT")
     data = recall(gateway, original, "x" * 2000, key="only-recall").json()["data"]
-    event = subscriber.received(data.pop("evtId")).json
+    event = subscriber.received(data.pop("recalledEvtId")).json
     assert data == {
-        "recalledEvtId": original,
+        "evtId": original,
         "supersedes": original,
         "reason": "x" * 2000,
         "recalledByUserId": "recaller",
@@ -181,3 +188,21 @@ def test_a_body_that_a_route_ignores_still_counts_for_its_idempotency_key(gatewa
     path, headers = subscribe().path + "/test-events", {"idempotency-key": "once"}
     answers = [gateway.api("POST", path, content=body, headers=headers) for body in (b"\xff", b"\xff", b"{}")]
     assert [answer.status_code for answer in answers] == [202, 202, 409]
+
+
+@pytest.mark.parametrize("first_key", ["the-original", None])
+def test_what_supersedes_carries_the_originals_idempotency_key(gateway, subscribe, first_key):
+    subscriber = subscribe()
+
+    def post(path, body, key):
+        return gateway.data("POST", path, body, headers={"idempotency-key": f"{key} {subscriber.tag}"} if key else {})
+
+    def publish(event_type, key, **more):
+        body = {"type": event_type, "payload": {}, "related": {"tag": subscriber.tag}} | more
+        return post("/events", body, key)["evtId"]
+
+    transfer, freeze = publish("token.transfer.final", first_key), publish("kyc.check.final", first_key and "other")
+    retraction = publish("token.transfer.retracted", "own", supersedes=transfer)
+    recalled = post(f"/webhooks/events/{freeze}/recall", {"reason": "r"}, "own")["recalledEvtId"]
+    keys = [subscriber.received(event).json["request"]["idempotency_key"] for event in (retraction, recalled)]
+    assert [key.split()[0] for key in keys] == (["the-original", "other"] if first_key else ["own", "own"])

@@ -22,14 +22,16 @@ def test_a_replay_is_a_new_envelope_and_changes_nothing(gateway, subscribe):
     original, copy = subscriber.settled(2)
     assert copy.headers["webhook-id"] == copy.json["evt_id"] != event_id
     own = {name: copy.json[name] for name in ("evt_id", "seq", "created_at")}
-    assert copy.json == original.json | own | {"is_replay": True, "replay_of": event_id}
+    first = {"replay_of": event_id} | {f"original_{name}": original.json[name] for name in ("seq", "created_at")}
+    assert copy.json == original.json | own | first | {"is_replay": True}
     assert gateway.data("GET", f"/webhooks/events/{event_id}/chain-of-custody") == proof
 
     subscriber.post("replays", {"evtId": copy.json["evt_id"]})
-    assert subscriber.settled(3)[2].json["replay_of"] == event_id
+    assert subscriber.settled(3)[2].json.items() >= first.items()
     assert len(other.server.requests) == 1
     assert subscribe().post("replays", {"evtId": event_id})["eventsEnqueued"] == 0
-    for body in ({"evtId": event_id, "chainId": 2}, {"evtId": "evt_unknown"}):
+    chainless = subscriber.publish()
+    for body in ({"evtId": event_id, "chainId": 2}, {"evtId": chainless, "chainId": 1}, {"evtId": "evt_unknown"}):
         assert refusal(gateway.api("POST", subscriber.path + "/replays", body)) == (404, "NOT_FOUND")
 
 

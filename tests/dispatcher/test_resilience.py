@@ -173,6 +173,19 @@ def test_what_resets_the_stretch_of_failures(subscribe, store, change):
     assert (fail_once(subscriber, store), subscriber.read()["disabled"]) == (0, False)
 
 
+def test_the_receipt_window_starts_once_the_event_is_delivered(gateway, subscribe):
+    subscriber = subscribe(counterSignedReceipts=True)
+
+    def slower_than_the_window(request):
+        subscriber.server.closing.wait(0.55)
+        receipt = make_receipt(request.body, request.headers, subscriber.secret)
+        return gateway.api("POST", "/webhook-receipts", receipt).status_code
+
+    subscriber.server.answer = slower_than_the_window
+    subscriber.publish()
+    assert subscriber.attempts(1)[0]["status"] == "delivered"
+
+
 def test_a_missing_receipt_is_retried_and_a_late_one_refused(gateway, subscribe):
     subscriber = subscribe(counterSignedReceipts=True)
     request = subscriber.received(subscriber.publish())
