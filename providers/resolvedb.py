@@ -43,4 +43,6 @@ class ResolveDb(Provider):
         subject = (namespace, data["key"]) if data.get("key") else namespace or data.get("name")
         if subject is None or sequence is None:
             subject, sequence = hashlib.sha256(verified.body).hexdigest(), None
-        return Relay(event_type, ascii(subject), sequence, payload.embeddable(verified.body))
+        scope = namespace or (data.get("name") if event_type.startswith("namespace.") else None)
+        related = {"namespace": str(scope)} if payload.is_id(scope) else {}
+        return Relay(event_type, ascii(subject), sequence, payload.embeddable(verified.body), related)

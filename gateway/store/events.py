@@ -88,10 +88,11 @@ class Events:
         return earlier.decode() if earlier else None
 
     async def relay(self, source: str, relay: Relay, origin: Origin) -> Outcome:
-        members = event_members({"provider": source, "event": relay.event_type}, relay.payload)
+        members = event_members(relay.related | {"provider": source, "event": relay.event_type}, relay.payload)
+        sender = f"{source}/{account}" if (account := relay.related.get("account")) else source
         verdict = await self._link.run(
             _RELAY,
-            digest(f"{source}\0{relay.stream}"),
+            digest(f"{sender}\0{relay.stream}"),
             sortable(relay.sequence or 0),
             milliseconds(self._retention),
             msgspec.json.encode(draft_of(NewEvent(new_event_id(), f"{source}.event.final", members), origin)),

@@ -10,6 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from gateway import testing
+from gateway.providers.model import Relay
+from gateway.store import Link, Store
+from gateway.store.records import Origin
 from tests.support import calls
 from tests.support.processes import wait_for
 
@@ -63,6 +66,27 @@ def test_the_body_goes_outbound_exactly(gateway, subscriber):
     assert calls.send(gateway, "resolvedb", body, RESOLVEDB) == STORED
     delivery = delivery_with(subscriber, body)
     assert (delivery.json["type"], delivery.json["payload"]) == ("resolvedb.event.final", json.loads(body))
+
+
+def test_an_endpoint_can_be_scoped_to_a_namespace(gateway, module_lab):
+    scoped = module_lab.stand_in()
+    gateway.data("POST", "/webhooks", {"url": scoped.url, "scopes": {"namespace": ["ours"]}})
+    for namespace in ("theirs", ["ours"], "ours"):
+        event = {"event": "record.upserted", "seq": 1, "data": {"namespace": namespace, "key": "k"}}
+        assert calls.send(gateway, "resolvedb", event, RESOLVEDB) == STORED
+    related = {"provider": "resolvedb", "event": "record.upserted", "namespace": "ours"}
+    assert [request.json["related"] for request in scoped.wait_for_requests(1)] == [related]
+
+
+@pytest.mark.anyio
+async def test_each_account_has_streams_of_its_own(lab):
+    store = Store(Link(lab.store().url, "accounts", deadline=20), retention=60)
+    outcomes = [
+        await store.events.relay("dfns", Relay("wallet.created", "1", None, b"{}", related), Origin("", "", None))
+        for related in ({}, {"account": "eu"}, {"account": "us"}, {"account": "eu"})
+    ]
+    await store.link.close()
+    assert outcomes == ["stored", "stored", "stored", "duplicate"]
 
 
 def test_half_a_character_does_not_stop_the_fan_out(gateway, subscriber):
