@@ -1,24 +1,67 @@
 """Every client that calls out, built from the settings."""
 
+import os
+
+from yarl import URL
+
+from gateway.http import trust
 from gateway.http.fetcher import Fetcher
 from gateway.http.guard import Guard
+from gateway.http.proxies import Proxy, UnusableProxy, proxy_for
 from gateway.http.sender import Sender
-from gateway.settings import Settings
+from gateway.settings import Settings, SettingsError
+from gateway.settings.schema import DfnsSettings, FireblocksSettings
 
 MAX_MONITOR_CONNECTIONS = 512
 
 
 def provider_fetcher(settings: Settings) -> Fetcher:
-    return Fetcher()
+    return Fetcher(trust.trust_store(settings))
 
 
 def monitor_sender(settings: Settings) -> Sender:
-    return Sender(settings.monitor.timeout, max_connections=MAX_MONITOR_CONNECTIONS)
+    tls = trust.monitor_context(settings)
+    return Sender(settings.monitor.timeout, max_connections=MAX_MONITOR_CONNECTIONS, tls=tls)
 
 
 def delivery_guard(settings: Settings) -> Guard:
-    return Guard(allow_loopback=settings.outbound.allow_loopback)
+    own = settings.outbound
+    return Guard(allow_loopback=own.allow_loopback, allowed_networks=own.allowed_networks, proxied=bool(own.proxy))
 
 
 def delivery_sender(settings: Settings, guard: Guard) -> Sender:
-    return Sender(settings.outbound.timeout, resolver=guard)
+    # Behind a proxy the only name that is looked up here is the proxy's own, which the operator chose.
+    proxy, tls = delivery_proxy(settings), trust.delivery_context(settings)
+    return Sender(settings.outbound.timeout, tls=tls, proxy=proxy, resolver=None if proxy else guard)
+
+
+def delivery_proxy(settings: Settings) -> Proxy | None:
+    try:
+        return Proxy("OUTBOUND_PROXY", URL(settings.outbound.proxy)) if settings.outbound.proxy else None
+    except ValueError:
+        raise SettingsError("OUTBOUND_PROXY: write a proxy such as http://proxy:3128") from None
+
+
+def provider_proxies(settings: Settings) -> set[Proxy]:
+    """The proxies that the configured key sets and APIs are reached through."""
+    urls = [settings.kulipa.api_url]
+    for account in settings.accounts:
+        own = account.settings
+        if isinstance(own, DfnsSettings):
+            urls += [own.api_token and own.api_url]
+        elif isinstance(own, FireblocksSettings):
+            urls += [own.chosen_jwks_url, own.api_key and own.chosen_api_url]
+        else:
+            urls += [own.jwks_url, own.api_url, own.auth_url]
+    try:
+        return {proxy for url in urls if url and (proxy := proxy_for(URL(url, encoded=True), os.environ))}
+    except UnusableProxy as error:
+        raise SettingsError(str(error)) from None
+
+
+def check_clients(settings: Settings) -> None:
+    """Raises SettingsError for a certificate or a proxy that cannot work. It calls nobody."""
+    trust.monitor_context(settings)
+    trust.delivery_context(settings)
+    delivery_proxy(settings)
+    provider_proxies(settings)

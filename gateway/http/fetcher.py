@@ -1,15 +1,22 @@
 """Requests to providers, for key sets and polling: each under a deadline and a size cap."""
 
 import asyncio
+import os
+import ssl
 from collections.abc import Mapping
 
-import httpx
+import aiohttp
 from msgspec import Struct
 
+from gateway.http.failures import explain
+from gateway.http.proxies import UnusableProxy, proxy_for
+from gateway.http.sender import KEEP_ALIVE_SECONDS, MAX_HEADER_BYTES
+from gateway.http.urls import url_as_given
 from gateway.providers.provider import Request
 
 DEADLINE = 5.0
 MAX_BYTES = 1 << 20
+_FIXED_HEADERS = {"accept": "application/json", "accept-encoding": "identity", "user-agent": "custody-gateway"}
 
 
 class FetchError(Exception):
@@ -23,34 +30,53 @@ class Fetched(Struct, frozen=True):
 
 
 class Fetcher:
-    def __init__(self) -> None:
-        self._client = httpx.AsyncClient(
-            timeout=None,  # httpx's limits are for each read, so a dripping answer would never end.
-            headers={"accept": "application/json", "accept-encoding": "identity", "user-agent": "custody-gateway"},
-            # HTTPS_PROXY is honoured, as many banks need, but never for this machine.
-            mounts=dict.fromkeys(("all://localhost", "all://127.0.0.1", "all://[::1]")),
-        )
+    def __init__(self, tls: ssl.SSLContext | None = None) -> None:
+        self._tls = tls
+        self._session: aiohttp.ClientSession | None = None
 
     async def fetch(self, request: Request, *, deadline: float = DEADLINE, max_bytes: int = MAX_BYTES) -> Fetched:
-        method = "GET" if request.form is None else "POST"
+        proxy = None
         try:
+            url = url_as_given(request.url)
+            proxy = proxy_for(url, os.environ)
             async with (
                 asyncio.timeout(deadline),
-                self._client.stream(method, request.url, headers=request.headers, data=request.form) as response,
+                self._opened().request(
+                    "GET" if request.form is None else "POST",
+                    url,
+                    headers=_FIXED_HEADERS | {name.lower(): value for name, value in request.headers.items()},
+                    data=request.form,
+                    proxy=proxy.url if proxy else None,
+                    allow_redirects=False,
+                ) as response,
             ):
                 body = bytearray()
-                async for chunk in response.aiter_raw():
+                async for chunk in response.content.iter_any():
                     body += chunk
                     if len(body) > max_bytes:
                         raise FetchError(f"the answer is over {max_bytes} bytes")
-                return Fetched(response.status_code, response.headers, bytes(body))
+                return Fetched(response.status, response.headers, bytes(body))
+        except FetchError:
+            raise
+        except UnusableProxy as error:
+            raise FetchError(str(error)) from None
         except TimeoutError:
-            raise FetchError(f"no whole answer within {deadline:g} s") from None
-        except httpx.ConnectError as error:
-            raise FetchError(f"connecting failed: {error}") from None
-        except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
-            # Only the kind is named, since the text can quote a header that holds a credential.
-            raise FetchError(f"the request failed ({type(error).__name__})") from None
+            through = f" through the proxy in {proxy.variable}" if proxy else ""
+            raise FetchError(f"no whole answer within {deadline:g} s{through}") from None
+        except Exception as error:  # aiohttp lets out several kinds, and each is this request's failure.
+            raise FetchError(explain(error, proxy.variable if proxy else None)[1]) from None
 
     async def close(self) -> None:
-        await self._client.aclose()
+        if self._session:
+            await self._session.close()
+
+    def _opened(self) -> aiohttp.ClientSession:
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(ssl=self._tls or True, keepalive_timeout=KEEP_ALIVE_SECONDS),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                auto_decompress=False,
+                max_field_size=MAX_HEADER_BYTES,
+                timeout=aiohttp.ClientTimeout(),
+            )
+        return self._session

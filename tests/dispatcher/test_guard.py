@@ -3,8 +3,7 @@
 import asyncio
 import contextlib
 import socket
-from functools import partial
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 
 import pytest
 
@@ -22,13 +21,14 @@ pytestmark = pytest.mark.anyio
 PUBLIC = "93.184.216.34"
 
 
-def guard_with(*answers, allow_loopback=False):
+def guard_with(*answers, allow_loopback=False, networks=(), proxied=False):
     left = list(answers)
 
     async def look_up(_host):
         return left.pop(0) if len(left) > 1 else left[0]
 
-    return Guard(allow_loopback=allow_loopback, look_up=look_up)
+    networks = [ip_network(network) for network in networks]
+    return Guard(allow_loopback=allow_loopback, allowed_networks=networks, proxied=proxied, look_up=look_up)
 
 
 @pytest.mark.parametrize(
@@ -87,6 +87,47 @@ async def test_every_resolved_address_must_pass(url, addresses, allow_loopback):
         await guard_with(addresses, allow_loopback=allow_loopback).check_resolved(url)
 
 
+@pytest.mark.parametrize("failure", [None, TimeoutError(), socket.gaierror(socket.EAI_AGAIN, "Temporary failure")])
+async def test_a_new_name_must_resolve_unless_a_proxy_resolves_it(failure):
+    async def look_up(_host):
+        if failure:
+            raise failure
+        return []
+
+    with pytest.raises(Blocked, match="does not resolve"):
+        await Guard(allow_loopback=False, look_up=look_up).check_resolved("https://hooks.test")
+    await Guard(allow_loopback=False, proxied=True, look_up=look_up).check_resolved("https://hooks.test")
+
+
+@pytest.mark.parametrize("host", ["hooks.test", "ledger", "ledger.svc.cluster.local", "ledger.internal", "localhost"])
+async def test_any_name_may_lead_into_a_listed_range_and_only_there(host):
+    guard = guard_with(["fd00::1", "10.1.2.3", "10.2.0.1"], networks=["10.1.0.0/16"])
+    await guard.check_resolved(f"https://{host}")
+    assert [found["host"] for found in await guard.resolve(host)] == ["10.1.2.3"]
+
+
+@pytest.mark.parametrize("proxied", [False, True])
+@pytest.mark.parametrize(
+    ("url", "addresses", "network"),
+    [
+        ("http://10.1.2.3", [], "10.1.0.0/16"),
+        ("http://127.0.0.1", [], "127.0.0.0/8"),
+        ("http://localhost", ["127.0.0.1"], "127.0.0.0/8"),
+        ("https://10.2.0.1", [], "10.1.0.0/16"),
+        ("https://hooks.test", ["10.2.0.1"], "10.1.0.0/16"),
+        ("https://ledger.internal", [PUBLIC], "10.1.0.0/16"),
+        ("https://ledger.internal", [], "10.1.0.0/16"),
+        ("https://hooks.test", ["169.254.0.1"], "0.0.0.0/0"),
+        ("https://[::ffff:169.254.0.1]", [], "::/0"),
+        ("https://0.0.0.0", [], "0.0.0.0/0"),
+        ("https://hooks.test", ["fd00:ec2::1"], "fd00::/8"),
+    ],
+)
+async def test_what_a_listed_range_does_not_open(url, addresses, network, proxied):
+    with pytest.raises(Blocked):
+        await guard_with(addresses, networks=[network], proxied=proxied).check_resolved(url)
+
+
 async def test_only_the_vetted_address_is_dialled(lab, monkeypatch):
     proxy, dialled, stages = lab.stand_in(), [], []
     for name in ("HTTPS_PROXY", "https_proxy"):
@@ -107,18 +148,23 @@ async def test_only_the_vetted_address_is_dialled(lab, monkeypatch):
     assert (stages, dialled, proxy.requests) == (["CONNECT_TIMEOUT", "DNS_FAIL"], [(PUBLIC, 443)], [])
 
 
-async def test_dns_failures_are_retried_until_the_name_resolves(lab, monkeypatch):
+async def test_dns_failures_are_retried_until_the_name_resolves(lab):
     def dialer(address_info):
         assert address_info[4] == receiver.server_address
         return socket.socket(*address_info[:3])
 
-    monkeypatch.setattr("gateway.dispatcher.Sender", partial(Sender, dialer=dialer))
     receiver, store = lab.stand_in(), open_store(Settings(), lab.store().url, deadline=20)
     # The first answer is for the creation.
-    guard = guard_with([], [], ["10.0.0.1"], ["127.0.0.1"], allow_loopback=True)
+    guard = guard_with(["127.0.0.1"], [], ["10.0.0.1"], ["127.0.0.1"], allow_loopback=True)
     settings = OutboundSettings(retry_base=0.05)
     dispatcher = Dispatcher(
-        settings, store, Catalogue([]), MasterKey(bytes(32)), Metrics(), guard, Sender(settings.timeout, resolver=guard)
+        settings,
+        store,
+        Catalogue([]),
+        MasterKey(bytes(32)),
+        Metrics(),
+        guard,
+        Sender(settings.timeout, resolver=guard, dialer=dialer),
     )
     running = asyncio.create_task(dispatcher.run())
     try:

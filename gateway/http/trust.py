@@ -1,0 +1,98 @@
+"""TLS contexts: whom outside calls trust, and the certificates that the gateway shows."""
+
+import contextlib
+import os
+import re
+import ssl
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import lru_cache
+
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from gateway.settings import Settings, SettingsError
+
+_PRIVATE_KEY = re.compile(r"-----BEGIN ([A-Z ]*PRIVATE KEY)-----(.+?)-----END \1-----", re.DOTALL)
+
+
+def trust_store(settings: Settings) -> ssl.SSLContext:
+    """The system's authorities and GATEWAY_EXTRA_CA. The context is shared, so do not change it."""
+    return _client_context(settings.gateway.extra_ca)
+
+
+def monitor_context(settings: Settings) -> ssl.SSLContext:
+    return _showing(settings, "MONITOR_CLIENT_CERT", settings.monitor.client_cert)
+
+
+def delivery_context(settings: Settings) -> ssl.SSLContext:
+    return _showing(settings, "OUTBOUND_CLIENT_CERT", settings.outbound.client_cert)
+
+
+def server_context(settings: Settings) -> ssl.SSLContext:
+    own, context = settings.gateway, ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.set_alpn_protocols(["http/1.1"])
+    _load_identity(context, "GATEWAY_TLS_CERT", own.tls_cert or "", "GATEWAY_TLS_KEY", own.tls_key or "")
+    return context
+
+
+def certificates_in(variable: str, pem: str) -> list[x509.Certificate]:
+    try:
+        return x509.load_pem_x509_certificates(pem.encode(errors="replace"))
+    except (ValueError, x509.InvalidVersion):
+        raise SettingsError(f"{variable}: it holds no certificate, or a damaged one; give it in PEM form") from None
+
+
+def _showing(settings: Settings, variable: str, pem: str | None) -> ssl.SSLContext:
+    return _client_context(settings.gateway.extra_ca, variable, pem) if pem else trust_store(settings)
+
+
+@lru_cache(8)  # Reading the system's authorities is a large part of a start.
+def _client_context(extra_ca: str | None, variable: str = "", identity: str | None = None) -> ssl.SSLContext:
+    context = ssl.create_default_context()
+    context.set_alpn_protocols(["http/1.1"])
+    if extra_ca:
+        context.load_verify_locations(cadata=_clean_certificates("GATEWAY_EXTRA_CA", extra_ca))
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # People are often handed the issuing authority alone.
+    if identity:
+        _load_identity(context, variable, identity, variable, identity)
+        context.post_handshake_auth = True
+    return context
+
+
+def _clean_certificates(variable: str, pem: str) -> str:
+    """Without the comments that bundles have, which `ssl` refuses unless they are ASCII."""
+    return "".join(certificate.public_bytes(Encoding.PEM).decode() for certificate in certificates_in(variable, pem))
+
+
+def _load_identity(context: ssl.SSLContext, variable: str, pem: str, key_variable: str, key_pem: str) -> None:
+    chain, key = _clean_certificates(variable, pem), _PRIVATE_KEY.search(key_pem)
+    if key is None:
+        raise SettingsError(f"{key_variable}: it holds no private key; add the certificate's key in PEM form")
+    if "ENCRYPTED" in key[1] or "Proc-Type:" in key[2]:
+        raise SettingsError(f"{key_variable}: the key has a passphrase; remove it with `openssl pkey`")
+    try:
+        with _as_file(chain + "\n".join(line.strip() for line in key[0].splitlines())) as path:
+            context.load_cert_chain(path, password="")
+    except ssl.SSLError as error:
+        if "TOO_SMALL" in str(error) or "TOO_WEAK" in str(error):
+            raise SettingsError(f"{variable}: its key or signature is too weak for TLS; have it issued again") from None
+        raise SettingsError(
+            f"{key_variable}: the key is damaged, or is not that of the first certificate in {variable}"
+        ) from None
+
+
+@contextlib.contextmanager
+def _as_file(text: str) -> Iterator[str]:
+    """`ssl` takes a key only from a path. On Linux that path is in memory, so the key touches no disk."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":
+            descriptor = os.memfd_create("identity")
+            stack.callback(os.close, descriptor)
+            path = f"/proc/self/fd/{descriptor}"
+        else:
+            file = stack.enter_context(tempfile.NamedTemporaryFile())
+            descriptor, path = file.fileno(), file.name
+        os.write(descriptor, text.encode(errors="replace") + b"\n")
+        yield path
