@@ -17,11 +17,13 @@ _OPTIONS = {"host", "port", "path", "db", "username", "password", "connection_cl
 _SENTINEL_TIMEOUT = 0.5
 _ADVICE = "write redis://host:6379, rediss://user:password@host, unix:///path or redis+sentinel://host1,host2/name"
 
+Node = tuple[str, int]
+
 
 class Address:
     def __init__(self, url: str) -> None:
         url = re.sub(r"^valkey", "redis", url, flags=re.IGNORECASE)
-        self._sentinels: list[tuple[str, int]] = []
+        self._sentinels: list[Node] = []
         try:
             if parts := _SENTINEL_URL.fullmatch(url):
                 scheme, login, hosts, service, database, query = parts.groups("")
@@ -45,9 +47,10 @@ class Address:
                 f"the only options after ? are db, for Sentinel sentinel_username and "
                 f"sentinel_password, and for rediss:// {tls}"
             )
+        self.database: int = self._options.pop("db", 0)
 
-    async def connection(self, node: tuple[str, int] | None = None) -> AbstractConnection:
-        """A connection, not yet open, to `node` or else to the primary that the URL names."""
+    async def connection(self, node: Node | None = None) -> AbstractConnection:
+        """An unopened connection to `node`, or to the primary that the URL names. The caller selects `database`."""
         options = dict(self._options)
         if node := node or await self._ask_sentinels():
             options["host"], options["port"] = node
@@ -57,7 +60,7 @@ class Address:
         connection: AbstractConnection = kind(**options, protocol=2, socket_timeout=None, driver_info=None)
         return connection
 
-    async def _ask_sentinels(self) -> tuple[str, int] | None:
+    async def _ask_sentinels(self) -> Node | None:
         if not self._sentinels:
             return None
         options = {name: value for name, value in self._options.items() if name in _TLS_OPTIONS}

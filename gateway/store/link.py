@@ -1,31 +1,30 @@
 """The one connection to the store. Calls made while a batch is under way share the next round trip and its fsync."""
 
 import asyncio
-import contextlib
-from collections.abc import Callable
 from typing import Any
 
-import hiredis
 from msgspec import Struct
 from redis.asyncio.connection import AbstractConnection
-from redis.exceptions import MovedError, NoScriptError, ReadOnlyError, RedisError, ResponseError
+from redis.exceptions import AskError, NoScriptError, ReadOnlyError, RedisError, TryAgainError
 
-from gateway.store.address import Address
+from gateway.store.connector import ASKING, CLIENT_NAME, MAX_REDIRECTS, Connector, exchange, pack
 from gateway.store.errors import StoreUnavailable
-from gateway.store.format import check_format
 from gateway.store.scripts import Script
 
-# Short enough that a callback can still signal the monitor within a second of a hang.
+__all__ = ["CLIENT_NAME", "Argument", "Link", "NotReplicated", "StoreUnavailable"]
+
+# For one round trip. Short enough that a callback can still signal the monitor within a second of a hang.
 DEADLINE = 0.8
-CONNECT_DEADLINE = 5.0
-# A call can queue behind one WAIT and then make its own, and a server ends each up to 100 ms late. Both fit DEADLINE.
 REPLICA_WAIT_MS = 250
+# So that a backlog goes out in round trips that can each meet the deadline.
+MAX_BATCH = 1000
 MAX_WAITING_CALLS = 20_000
-# An upgrade tells instances that know the new format from those that do not by this name.
-CLIENT_NAME = "custody-gateway"
+MAX_OPEN_SCANS = 100
 
 Argument = str | bytes | int
-_pack: Callable[[Any], bytes] = hiredis.pack_command
+# A cluster's ways to say that it did not run the call. MOVED is a kind of ASK.
+_REDIRECTS = (AskError, TryAgainError)
+_WRONG_NODE = (*_REDIRECTS, ReadOnlyError)
 
 
 class NotReplicated(StoreUnavailable):
@@ -39,7 +38,6 @@ class NotReplicated(StoreUnavailable):
 class _Call(Struct):
     packed: bytes
     durable: bool
-    deadline: float
     reply: asyncio.Future[Any]
 
 
@@ -50,123 +48,34 @@ class Link:
         """`allow_old` opens a store of an earlier format too, to export, examine or upgrade it."""
         self.prefix = f"{{{prefix}}}:"  # One hash tag, so that a cluster keeps every key in one slot.
         self.wait_replicas = wait_replicas
-        self._address = Address(url)
-        self._deadline, self._allow_old = deadline, allow_old
+        self._connector = Connector(url, self.prefix, deadline, allow_old)
+        self._deadline = deadline
         self._waiting: list[_Call] = []
         self._sending: asyncio.Task[None] | None = None
         self._connecting: asyncio.Task[AbstractConnection] | None = None
-        # Where to connect next. None is the URL's own server; the others were learnt from a cluster.
-        self._nodes: list[tuple[str, int] | None] = [None]
+        self._cursor_servers: dict[Argument, str] = {}
 
     async def run(self, script: Script, *arguments: Argument, durable: bool = False) -> Any:
         """Runs a script. A durable one also waits for replicas, where the settings ask for that."""
-        reply = await self._submit(("EVALSHA", script.sha, 1, self.prefix, *arguments), durable)
-        if isinstance(reply, NoScriptError | MovedError):  # Either way it did not run.
-            reply = await self._submit(("EVAL", script.source, 1, self.prefix, *arguments), durable)
+        reply = await self._call(pack(("EVALSHA", script.sha, 1, self.prefix, *arguments)), durable)
+        if isinstance(reply, NoScriptError):
+            reply = await self._call(pack(("EVAL", script.source, 1, self.prefix, *arguments)), durable)
         return _checked(reply)
 
     async def command(self, *arguments: Argument) -> Any:
-        return _checked(await self._submit(arguments, False))
+        if arguments[0] == "SCAN":
+            return await self._scan(arguments)
+        return _checked(await self._call(pack(arguments)))
 
     async def connect(self) -> None:
         """Waits for the connection, which can take longer than a call may."""
+        opening = self._opening()
+        await asyncio.wait([opening])
         try:
-            await self._connection()
-        except (RedisError, OSError) as error:
+            opening.result()
+        except (RedisError, OSError, StoreUnavailable) as error:
             await self.disconnect()
-            raise StoreUnavailable(_describe(error)) from None
-
-    async def close(self) -> None:
-        if self._sending:
-            await self._sending
-        await self.disconnect()
-
-    def _submit(self, arguments: tuple[Argument, ...], durable: bool) -> asyncio.Future[Any]:
-        if len(self._waiting) >= MAX_WAITING_CALLS:
-            raise StoreUnavailable("too many calls are waiting for the store")
-        loop = asyncio.get_running_loop()
-        call = _Call(_pack(arguments), durable, loop.time() + self._deadline, loop.create_future())
-        self._waiting.append(call)
-        if self._sending is None:
-            self._sending = loop.create_task(self._send_waiting())
-        return call.reply
-
-    async def _send_waiting(self) -> None:
-        try:
-            while self._waiting:
-                batch, self._waiting = self._waiting, []
-                try:
-                    async with asyncio.timeout_at(batch[0].deadline):
-                        replies = await self._exchange(batch)
-                except Exception as error:  # Whatever went wrong, no caller may be left waiting.
-                    batch, self._waiting = batch + self._waiting, []
-                    replies = [StoreUnavailable(_describe(error)) for _ in batch]
-                    if self._connecting and self._connecting.done():
-                        await self.disconnect()
-                for call, reply in zip(batch, replies, strict=True):
-                    if not call.reply.done():
-                        call.reply.set_result(reply)
-        finally:
-            self._sending = None
-
-    async def _exchange(self, batch: list[_Call]) -> list[Any]:
-        connection = await self._connection()
-        commands = [call.packed for call in batch]
-        waits = self.wait_replicas and any(call.durable for call in batch)
-        if waits:
-            commands.append(_pack(("WAIT", self.wait_replicas, REPLICA_WAIT_MS)))
-        await connection.send_packed_command(b"".join(commands), check_health=False)
-        replies: list[Any] = []
-        lost_primary = False
-        for _ in commands:
-            try:
-                replies.append(await connection.read_response())
-            except ResponseError as error:
-                replies.append(error)
-                lost_primary |= isinstance(error, MovedError | ReadOnlyError)
-        if lost_primary:
-            await self.disconnect()
-        if waits and not (isinstance(confirmed := replies.pop(), int) and confirmed >= self.wait_replicas):
-            for index, call in enumerate(batch):
-                if call.durable and not isinstance(replies[index], Exception):
-                    replies[index] = NotReplicated(replies[index])
-        return replies
-
-    async def _connection(self) -> AbstractConnection:
-        # Its own task, so that a slow handshake outlives the deadline of the call that began it.
-        if self._connecting is None:
-            self._connecting = asyncio.create_task(asyncio.wait_for(self._open(), CONNECT_DEADLINE))
-        if not self._connecting.done():
-            await asyncio.wait([self._connecting])
-        return self._connecting.result()
-
-    async def _open(self) -> AbstractConnection:
-        node = self._nodes[0]
-        self._nodes.append(self._nodes.pop(0))
-        for _ in range(3):
-            connection = await self._address.connection(node)
-            try:
-                await connection.connect()  # type: ignore[no-untyped-call]
-                try:
-                    await _ask(connection, "CLIENT", "SETNAME", CLIENT_NAME)
-                except RedisError:  # A server, an ACL or a proxy may refuse it, or close the connection at it.
-                    await connection.connect()  # type: ignore[no-untyped-call]
-                check_format(await _ask(connection, "GET", self.prefix + "format"), allow_old=self._allow_old)
-                await self._learn_cluster(connection)
-            except BaseException as error:
-                await connection.disconnect(nowait=True)
-                if not isinstance(error, MovedError):
-                    raise
-                node = error.node_addr
-            else:
-                return connection
-        raise StoreUnavailable("the cluster's nodes disagree on who holds our slot")
-
-    async def _learn_cluster(self, connection: AbstractConnection) -> None:
-        """Remembers a cluster's nodes, so that the new primary is found even if the URL's own node died."""
-        with contextlib.suppress(ResponseError):  # Not a cluster, or not ours to ask.
-            slots = await _ask(connection, "CLUSTER", "SLOTS")
-            self._nodes = [None, *{(node[0].decode(), node[1]) for span in slots for node in span[2:] if node[0]}]
+            raise _unavailable(error) from None
 
     async def disconnect(self) -> None:
         """The next call connects anew."""
@@ -177,19 +86,113 @@ class Link:
             if not connecting.cancelled() and connecting.exception() is None:
                 await connecting.result().disconnect(nowait=True)
 
+    async def close(self) -> None:
+        if self._sending:
+            await self._sending
+        await self.disconnect()
 
-async def _ask(connection: AbstractConnection, *arguments: Argument) -> Any:
-    await connection.send_packed_command(_pack(arguments), check_health=False)
-    return await connection.read_response()
+    async def _scan(self, arguments: tuple[Argument, ...]) -> Any:
+        """No cluster redirects SCAN, and a cursor means nothing on another server: either way it would skip keys."""
+        server = await self._holder()
+        cursor, keys = _checked(await self._call(pack(arguments)))
+        if not self._cursor_servers.pop(arguments[1], server) == server == await self._holder():
+            raise StoreUnavailable("the data moved to another server while it was being listed; run this again")
+        if cursor != b"0":
+            self._cursor_servers[cursor] = server
+        if len(self._cursor_servers) > MAX_OPEN_SCANS:
+            del self._cursor_servers[next(iter(self._cursor_servers))]
+        return [cursor, keys]
+
+    async def _holder(self) -> str:
+        """The server that holds all of our keys."""
+        await self.command("EXISTS", self.prefix)
+        return self._connector.server
+
+    async def _call(self, packed: bytes, durable: bool = False) -> Any:
+        for _ in range(MAX_REDIRECTS):
+            if len(self._waiting) >= MAX_WAITING_CALLS:
+                raise StoreUnavailable("too many calls are waiting for the store")
+            loop = asyncio.get_running_loop()
+            call = _Call(packed, durable, loop.create_future())
+            self._waiting.append(call)
+            if self._sending is None:
+                self._sending = loop.create_task(self._send_waiting())
+            reply = await call.reply
+            if not isinstance(reply, _REDIRECTS):  # Else the connection was dropped, and the next finds the right node.
+                break
+        return reply
+
+    async def _send_waiting(self) -> None:
+        try:
+            while self._waiting:
+                batch: list[_Call] = []
+                try:
+                    connection = await self._connection()
+                    batch, self._waiting = self._waiting[:MAX_BATCH], self._waiting[MAX_BATCH:]
+                    replies = await self._exchange(connection, batch)
+                except Exception as error:  # Whatever went wrong, no caller may be left waiting.
+                    batch, self._waiting = batch + self._waiting, []
+                    replies = [StoreUnavailable(str(_unavailable(error))) for _ in batch]
+                    if self._connecting and self._connecting.done():
+                        await self.disconnect()
+                for call, reply in zip(batch, replies, strict=True):
+                    if not call.reply.done():
+                        call.reply.set_result(reply)
+        finally:
+            self._sending = None
+
+    async def _exchange(self, connection: AbstractConnection, batch: list[_Call]) -> list[Any]:
+        asking = self._connector.asking_until is not None
+        commands = [part for call in batch for part in (ASKING, call.packed)] if asking else [c.packed for c in batch]
+        deadline = self._deadline
+        waits = self.wait_replicas and any(call.durable for call in batch)
+        if waits:
+            commands.append(pack(("WAIT", self.wait_replicas, REPLICA_WAIT_MS)))
+            deadline += REPLICA_WAIT_MS / 1000
+        async with asyncio.timeout(deadline):
+            replies = await exchange(connection, commands)
+        confirmed = replies.pop() if waits else 0
+        if asking:
+            replies = replies[1::2]
+        if any(isinstance(reply, _WRONG_NODE) for reply in replies):
+            await self.disconnect()
+        if waits and not (isinstance(confirmed, int) and confirmed >= self.wait_replicas):
+            for index, call in enumerate(batch):
+                if call.durable and not isinstance(replies[index], Exception):
+                    replies[index] = NotReplicated(replies[index])
+        return replies
+
+    async def _connection(self) -> AbstractConnection:
+        """Waits for as long as each step of the handshake meets the deadline."""
+        now, asking_until = asyncio.get_running_loop().time, self._connector.asking_until
+        if asking_until is not None and now() > asking_until and self._opening().done():
+            await self.disconnect()
+        opening, began = self._opening(), now()
+        while not opening.done():
+            left = max(began, self._connector.heard_at) + self._deadline - now()
+            if left <= 0:
+                raise TimeoutError
+            await asyncio.wait([opening], timeout=left)
+        if opening.cancelled():
+            raise StoreUnavailable("the connection was closed")
+        return opening.result()
+
+    def _opening(self) -> asyncio.Task[AbstractConnection]:
+        # Its own task, so that a slow handshake outlives the deadline of the call that began it.
+        if self._connecting is None:
+            self._connecting = asyncio.create_task(self._connector.open())
+        return self._connecting
 
 
 def _checked(reply: Any) -> Any:
     if isinstance(reply, Exception):
-        raise reply if isinstance(reply, StoreUnavailable) else StoreUnavailable(_describe(reply))
+        raise _unavailable(reply)
     return reply
 
 
-def _describe(error: Exception) -> str:
+def _unavailable(error: Exception) -> StoreUnavailable:
+    if isinstance(error, StoreUnavailable):
+        return error
     if isinstance(error, TimeoutError):
-        return "the store did not answer in time"
-    return str(error) if isinstance(error, StoreUnavailable) else f"{type(error).__name__}: {str(error)[:500]}"
+        return StoreUnavailable("the store did not answer in time")
+    return StoreUnavailable(f"{type(error).__name__}: {str(error)[:500]}")
