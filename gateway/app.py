@@ -1,5 +1,6 @@
 """The application: wiring and lifespan."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
 from functools import cache
@@ -12,34 +13,68 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.api import approvals, deliveries, endpoints, events, health, intake, routing
 from gateway.api.auth import Keyring, require
 from gateway.api.openapi import openapi_document
 from gateway.api.routing import as_refusal, error_response, json_response
+from gateway.api.shapes import prefix_of
 from gateway.console import console_routes
 from gateway.dispatcher.asyncapi import asyncapi_document
 from gateway.dispatcher.proofs import public_jwks
 from gateway.errors import Refusal
+from gateway.http import entrance
 from gateway.masterkey import WrongMasterKey
 from gateway.services import Services
 from gateway.settings.generated import DEV_JWKS_PATH
+from gateway.stderr import standard_error
 from gateway.store import StoreUnavailable
 
 # `/webhooks/events` must be matched before `/webhooks/{id}`.
 OPERATIONS = [*approvals.operations, *events.operations, *endpoints.operations, *deliveries.operations]
 
 
-def create_app(services: Services) -> Starlette:
+@contextlib.asynccontextmanager
+async def running(services: Services) -> AsyncIterator[None]:
+    standard_error.on_drop = services.metrics.dropped_log_lines.inc
+    try:
+        async with services.running():
+            yield
+    finally:
+        # uvicorn ends a process by raising its signal again, and then no exit handler runs.
+        await asyncio.to_thread(standard_error.flush)
+
+
+def create_app(services: Services) -> ASGIApp:
+    own = services.settings.gateway
+    keyring = Keyring(services.settings.all_api_keys)
+    public = intake.intake_routes(services) + _public_routes(services)
+    private = _private_routes(services, keyring) + routing.routes(OPERATIONS, services, keyring)
+    everything = _router(services, [*public, *private, *console_routes(services, keyring)])
+    # A receipt is the one operation that takes no API key: subscribers send it from outside.
+    keyless = routing.routes([operation for operation in OPERATIONS if operation.scope is None], services, keyring)
+    public_only = _router(services, public + keyless)
+    segments = {route.path.split("/")[1] for route in everything.routes if isinstance(route, Route)}
+
+    async def enter(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await everything(scope, receive, send)
+        if own.root_path or scope.get("root_path"):
+            entrance.add_prefix(scope, own.root_path, segments)
+        # The port is the socket's own, so no header can claim it.
+        is_admin = own.admin_port is None or (scope.get("server") or ("", None))[1] == own.admin_port
+        return await (everything if is_admin else public_only)(scope, receive, send)
+
+    app = entrance.behind_proxies(enter, own.trusted_proxies)
+    return entrance.with_header(app, b"x-gateway-env", b"development") if services.settings.development else app
+
+
+def _router(services: Services, routes: list[Route]) -> Starlette:
     @contextlib.asynccontextmanager
     async def lifespan(_app: Starlette) -> AsyncIterator[dict[str, Any]]:
-        async with services.running():
+        async with running(services):
             yield {"on_shutdown": services.waiters.close}
-
-    keyring = Keyring(services.settings.all_api_keys)
-    routes = intake.intake_routes(services) + _plain_routes(services, keyring)
-    routes += routing.routes(OPERATIONS, services, keyring)
-    routes += console_routes(services, keyring)
 
     async def refuse(request: Request, error: Exception) -> Response:
         if not isinstance(error, HTTPException):
@@ -54,37 +89,48 @@ def create_app(services: Services) -> Starlette:
     return app
 
 
-def _plain_routes(services: Services, keyring: Keyring) -> list[Route]:
-    release = version("custody-gateway")
-    providers = {name: source.provider for name, source in services.sources.items()}
-
-    def document(path: str, build: Callable[[], object]) -> Route:
-        built = cache(build)
-
-        async def endpoint(_request: Request) -> Response:
-            return json_response(built())
-
-        return Route(path, endpoint)
-
+def _public_routes(services: Services) -> list[Route]:
     async def readyz(_request: Request) -> Response:
         ready, parts = health.readiness(services)
         return json_response(parts, 200 if ready else 503)
+
+    routes = [
+        Route("/readyz", readyz),
+        _document("/healthz", lambda: {"status": "ok"}),
+        _document("/.well-known/jwks.json", lambda: public_jwks(services.master.proof_key)),
+    ]
+    if dev_jwks := services.settings.dev_jwks:
+        routes.append(_document(DEV_JWKS_PATH, lambda: dev_jwks))
+    return routes
+
+
+def _private_routes(services: Services, keyring: Keyring) -> list[Route]:
+    release = version("custody-gateway")
+    providers = {name: source.provider for name, source in services.sources.items()}
+    described = cache(lambda: openapi_document(OPERATIONS, providers, release))
+
+    async def openapi(request: Request) -> Response:
+        prefix = prefix_of(request)
+        return json_response(described() | ({"servers": [{"url": prefix}]} if prefix else {}))
 
     async def metrics(request: Request) -> Response:
         require(keyring.of_request(request), "read")
         return Response(services.metrics.render(await health.gauges(services)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
-    routes = [
-        Route("/readyz", readyz),
+    return [
         Route("/metrics", metrics),
-        document("/healthz", lambda: {"status": "ok"}),
-        document("/openapi.json", lambda: openapi_document(OPERATIONS, providers, release)),
-        document("/asyncapi.json", lambda: asyncapi_document(services.dispatcher.catalogue, release)),
-        document("/.well-known/jwks.json", lambda: public_jwks(services.master.proof_key)),
+        Route("/openapi.json", openapi),
+        _document("/asyncapi.json", lambda: asyncapi_document(services.dispatcher.catalogue, release)),
     ]
-    if dev_jwks := services.settings.dev_jwks:
-        routes.append(document(DEV_JWKS_PATH, lambda: dev_jwks))
-    return routes
+
+
+def _document(path: str, build: Callable[[], object]) -> Route:
+    built = cache(build)
+
+    async def endpoint(_request: Request) -> Response:
+        return json_response(built())
+
+    return Route(path, endpoint)
 
 
 def _http_error(error: HTTPException) -> Response:

@@ -1,45 +1,50 @@
 """Logging: JSON lines in production, readable lines in development, both on standard error."""
 
 import logging
-import sys
+import os
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import structlog
 from structlog.typing import EventDict, Processor
 
-log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
+from gateway.stderr import standard_error
 
 
-def configure_logging(*, development: bool, level: str) -> None:
-    structlog.configure(
-        processors=_readable() if development else [_json_line],
-        wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=lambda *_: _StandardError(),
-        cache_logger_on_first_use=True,
-    )
-    logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
+class _Log:
+    """Stands for the logger in use. structlog's global configuration is left to an application that mounts ours."""
+
+    def use(self, processors: list[Processor], level: str) -> None:
+        kind = structlog.make_filtering_bound_logger(level)
+        logger = structlog.wrap_logger(_StandardError(), processors, kind, dict).bind()
+        for method in ("debug", "info", "warning", "error", "exception", "log", "bind", "is_enabled_for"):
+            setattr(self, method, getattr(logger, method))
+
+
+_log = _Log()
+log = cast(structlog.typing.FilteringBoundLogger, _log)
+
+
+def configure_logging(*, development: bool, level: str, libraries: bool = True) -> None:
+    """With `libraries`, it also takes over the standard library's logging, which only the process's owner may do."""
+    _log.use(_readable() if development else [_json_line], level)
+    if libraries:
+        logging.basicConfig(handlers=[_LibraryHandler()], level=logging.WARNING, force=True)
 
 
 class _StandardError:
-    """A full disk or a closed pipe costs the line, and not the callback or the background work that logged it."""
-
     def msg(self, line: str | bytes) -> None:
-        try:
-            sys.stderr.buffer.write((line.encode(errors="replace") if isinstance(line, str) else line) + b"\n")
-            sys.stderr.buffer.flush()
-        except OSError:
-            pass
+        standard_error.write((line.encode(errors="replace") if isinstance(line, str) else line) + b"\n")
 
     debug = info = warning = error = exception = msg
 
 
 def _readable() -> list[Processor]:
     renderer = structlog.dev.ConsoleRenderer(
-        colors=sys.stderr.isatty(),
+        colors=os.isatty(2),
         repr_native_str=True,  # Quoted, so that outside text cannot start a line of its own.
         sort_keys=False,
         pad_event_to=0,
@@ -92,3 +97,6 @@ class _LibraryHandler(logging.Handler):
         if (extra := self._throttle.admit()) is not None:
             level = min(record.levelno, logging.ERROR)
             log.log(level, "library", source=record.name, detail=record.getMessage(), exc_info=record.exc_info, **extra)
+
+
+_log.use([_json_line], "info")

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from itertools import product
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, disable_created_metrics, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
 
 PREFIX = "custody_gateway_"
@@ -13,8 +13,10 @@ _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 
 
 class Metrics:
     def __init__(self) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = CollectorRegistry()
+        self.dropped_log_lines = Counter(
+            PREFIX + "dropped_log_lines", "Lines that standard error did not take.", registry=self._registry
+        )
 
     def counters(self, name: str, meaning: str, **labels: Iterable[str]) -> dict[tuple[str, ...], Counter]:
         """One counter for each combination of labels. They all start at 0, so that `increase()` sees a first event."""
@@ -29,7 +31,11 @@ class Metrics:
         # With several workers the counters live in shared files, and whichever worker is asked adds them up.
         shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
         counters = MultiProcessCollector(None) if shared else self._registry  # type: ignore[no-untyped-call]
-        return generate_latest(_Fixed([*counters.collect(), *gauges]))
+        # An application that mounts the gateway shares those files, and prometheus_client's global switches.
+        ours = [metric for metric in counters.collect() if metric.name.startswith(PREFIX)]
+        for metric in ours:
+            metric.samples = [sample for sample in metric.samples if sample.name != f"{metric.name}_created"]
+        return generate_latest(_Fixed([*ours, *gauges]))
 
 
 class _Fixed:

@@ -10,10 +10,11 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from multiprocessing import parent_process
+from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -21,10 +22,13 @@ from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
 from gateway.app import create_app
-from gateway.http.connections import GuardedProtocol
+from gateway.http import listeners
+from gateway.http.clients import check_clients
+from gateway.http.connections import GuardedProtocol, Handshake
+from gateway.http.trust import server_context
 from gateway.logs import configure_logging, log
 from gateway.services import Services, open_store
-from gateway.settings import Settings, SettingsError, warnings_for
+from gateway.settings import Settings, warnings_for
 from gateway.settings.generated import DEV_JWKS_PATH
 from gateway.startup import prepare_store
 from gateway.store.embedded import EmbeddedStore
@@ -35,51 +39,74 @@ SHUTDOWN_SECONDS = 15
 GC_THRESHOLD = 30_000
 
 
-def serve(settings: Settings, on_listening: Callable[[str], None]) -> None:
+def serve(settings: Settings, on_listening: Callable[[str, str], None]) -> None:
+    """`on_listening` is given the URL for callbacks, and that of the API."""
+    listeners.check_listeners(settings)
+    check_clients(settings)
     own = settings.gateway
     configure_logging(development=settings.development, level=own.log_level)
     _allow_many_files()
     # uvicorn passes SIGTERM on once it has drained. As an exit, that unwinds the stack and stops the store.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
-        listener = stack.enter_context(_bind(own.host, own.port))
-        url = _url_of(listener)
+        sockets = [stack.enter_context(listeners.bound(own.host, own.port, "--host or --port"))]
+        if own.admin_port is not None:
+            host = listeners.admin_host(settings)
+            admin = listeners.bound(host, own.admin_port, "GATEWAY_ADMIN_HOST or GATEWAY_ADMIN_PORT")
+            sockets.append(stack.enter_context(admin))
+            settings = replace(settings, gateway=replace(own, admin_port=sockets[1].getsockname()[1]))
+        url, admin_url = listeners.url_of(sockets[0], settings), listeners.url_of(sockets[-1], settings)
         if settings.dev_jwks:
             settings = replace(settings, fireblocks=replace(settings.fireblocks, jwks_url=url + DEV_JWKS_PATH))
         store_url = own.redis_url or stack.enter_context(EmbeddedStore(own.data_dir).running())
         for warning in (*warnings_for(settings, os.environ), *asyncio.run(prepare_store(settings, store_url))):
             log.warning(warning)
+        protocol: Any = partial(Handshake, partial(server_context, settings)) if own.tls_cert else GuardedProtocol
         config = uvicorn.Config(
             partial(_worker_app, settings, store_url),
             factory=True,
             workers=own.workers,
-            http=GuardedProtocol,
+            http=protocol,
             ws="none",
             lifespan="on",
             log_config=None,
             access_log=False,
             server_header=False,
-            headers=[("x-gateway-env", "development")] if settings.development else None,
-            # uvicorn would otherwise believe X-Forwarded-For from any peer on loopback.
-            proxy_headers=bool(own.trusted_proxies),
-            forwarded_allow_ips=[str(network) for network in own.trusted_proxies],
+            proxy_headers=False,  # The application does this, and believes only GATEWAY_TRUSTED_PROXIES.
             timeout_keep_alive=KEEP_ALIVE_SECONDS,
             timeout_graceful_shutdown=max(SHUTDOWN_SECONDS, int(settings.monitor.timeout) + 5),
             timeout_worker_healthcheck=30,
         )
-        listener.listen(config.backlog)
-        log.info("listening", url=url, env=own.env, monitor=settings.monitor.chosen_kind, workers=own.workers)
-        on_listening(url)
+        for listener in sockets:
+            listener.listen(config.backlog)
+        urls = {"url": url} | ({"admin_url": admin_url} if admin_url != url else {})
+        log.info("listening", **urls, env=own.env, monitor=settings.monitor.chosen_kind, workers=own.workers)
+        on_listening(url, admin_url)
         if own.workers == 1:
-            uvicorn.Server(config).run([listener])
+            uvicorn.Server(config).run(sockets)
         else:
-            _run_workers(config, listener)
+            _run_workers(config, sockets)
 
 
-def _run_workers(config: uvicorn.Config, listener: socket.socket) -> None:
+class _Supervisor(Multiprocess):
+    """While any process holds a listener, the system lets new callers in, though no worker will answer them."""
+
+    def __init__(self, config: uvicorn.Config, sockets: list[socket.socket]) -> None:
+        super().__init__(config, sockets)
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            # At once, not at uvicorn's next look. In a thread, since a handler may have interrupted the event's lock.
+            signal.signal(stop, lambda *_: threading.Thread(target=self.should_exit.set).start())
+
+    def terminate_all(self) -> None:
+        for listener in self.sockets:
+            listener.close()
+        super().terminate_all()
+
+
+def _run_workers(config: uvicorn.Config, sockets: list[socket.socket]) -> None:
     with tempfile.TemporaryDirectory(prefix="custody-gateway-metrics-") as folder:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
-        supervisor = Multiprocess(config, [listener])
+        supervisor = _Supervisor(config, sockets)
         supervisor.run()
     if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
         sys.exit(STARTUP_FAILURE)
@@ -99,23 +126,6 @@ def _worker_app(settings: Settings, store_url: str) -> ASGIApp:
     gc.freeze()
     gc.set_threshold(GC_THRESHOLD)
     return app
-
-
-@contextlib.contextmanager
-def _bind(host: str, port: int) -> Iterator[socket.socket]:
-    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, proto=socket.IPPROTO_TCP) as listener:
-        try:
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            listener.bind((host, port))
-        except (OSError, TypeError) as error:
-            raise SettingsError(f"cannot listen on {host}:{port} ({error}); choose another --host or --port") from None
-        yield listener
-
-
-def _url_of(listener: socket.socket) -> str:
-    host, port = listener.getsockname()[:2]
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
 def _allow_many_files() -> None:

@@ -1,6 +1,8 @@
 """The process: shutting down, and callers that dawdle."""
 
 import contextlib
+import errno
+import re
 import resource
 import select
 import socket
@@ -14,7 +16,7 @@ import pytest
 
 from gateway.http.connections import MAX_PIPELINED, MAX_UNFINISHED
 from tests.support.calls import EVENTS, SIGNERS, approval, decide, new_subject, post
-from tests.support.processes import COMMAND, environment, wait_for
+from tests.support.processes import API_KEY, COMMAND, environment, wait_for
 
 HEAD = b"POST /api/webhooks/dfns HTTP/1.1\r\nhost: x\r\n"
 
@@ -56,6 +58,44 @@ def test_sigterm_finishes_the_requests_under_way(lab):
         assert call.result() == (200, "dispatched")
     assert gateway.process.wait(20) == 0
     assert approval(gateway.start(), "dfns", "sig-1")["dispatch"]["state"] == "settled"
+
+
+def test_with_workers_sigterm_refuses_new_callers_while_requests_finish(lab):
+    release = Event()
+    monitor = lab.stand_in(lambda _: release.wait(20) and 200)
+    gateway = lab.gateway("--workers", "2", MONITOR_URL=monitor.url, MONITOR_TIMEOUT=30)
+
+    def is_refused():
+        with socket.socket() as caller:
+            return caller.connect_ex(("127.0.0.1", gateway.port)) == errno.ECONNREFUSED
+
+    with ThreadPoolExecutor() as pool:
+        call = pool.submit(decide, gateway, "dfns", "sig-1")
+        monitor.wait_for_requests(1)
+        gateway.process.terminate()
+        wait_for(is_refused, 10)
+        assert not call.done()
+        release.set()
+        assert call.result() == (200, "dispatched")
+    assert gateway.process.wait(20) == 0
+    assert gateway.logged("callback")[-1]["outcome"] == "dispatched"
+
+
+@pytest.mark.parametrize("path", ["//api/webhooks/dfns", "/api/webhooks/dnfs", "/api/webhook/dfns"])
+def test_a_callback_to_a_wrong_route_is_seen(gateway, path):
+    assert gateway.http.post(gateway.url + path, content=b"{}").status_code == 404
+    line = gateway.logged("a callback missed its route")[-1]
+    assert (line["level"], line["path"], line["client"]) == ("warning", path, "127.0.0.1")
+    token = re.findall(r'name="csrf" value="(\w+)"', gateway.http.get("/console/sign-in").text)[0]
+    gateway.http.post("/console/sign-in", data={"key": API_KEY, "csrf": token})
+    wait_for(lambda: path in gateway.http.get("/console/refusals").text)
+    gateway.http.cookies.clear()
+
+
+def test_calls_to_wrong_routes_do_not_flood_the_log(gateway):
+    for _ in range(60):
+        gateway.http.post("/api/webhooks/none")
+    assert len(gateway.logged("a callback missed its route")) < 30
 
 
 def test_a_port_in_use_stops_the_start_with_one_line(gateway):

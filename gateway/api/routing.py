@@ -12,7 +12,7 @@ from starlette.routing import Route
 
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import idempotency_key, new_operation, once
-from gateway.api.shapes import Error, ErrorDetail
+from gateway.api.shapes import Error, ErrorDetail, with_prefix
 from gateway.errors import Refusal, invalid, not_found, store_unavailable
 from gateway.http.bodies import Stalled, TooLarge, read_body
 from gateway.masterkey import WrongMasterKey
@@ -100,7 +100,7 @@ async def _answer(operation: Operation, request: Request, services: Services, ke
         body = b'"%s"' % content_hash(unread).encode()  # It counts only towards the idempotency key's fingerprint.
 
     async def perform(operation_id: str) -> object:
-        return await operation.handler(Call(services, request, key, operation_id), **arguments)
+        return with_prefix(request, await operation.handler(Call(services, request, key, operation_id), **arguments))
 
     if not operation.idempotent_by_key:
         return json_response(await perform(new_operation()), operation.status)

@@ -23,10 +23,10 @@ def serve(dev: bool, config: Path | None, host: str | None, port: str | None, wo
     from gateway import server  # Here, so that the other commands start without loading it.
 
     settings = with_master_key(settings_from(config, dev, host=host, port=port, workers=workers), dev=dev)
-    server.serve(settings, lambda url: click.echo(_what_to_try(settings, url)) if dev else None)
+    server.serve(settings, lambda *urls: click.echo(_what_to_try(settings, *urls)) if dev else None)
 
 
-def _what_to_try(settings: Settings, url: str) -> str:
+def _what_to_try(settings: Settings, url: str, admin_url: str) -> str:
     command = (
         "custody-gateway"
         if shutil.which("custody-gateway")
@@ -40,7 +40,7 @@ def _what_to_try(settings: Settings, url: str) -> str:
   In another terminal, in this folder, send a signed callback and read its decision:
 
     {command} send dfns --subject sig-1 --url {url}
-    curl -H "X-Api-Key: {key}" {url}/api/v2/approvals/dfns/sig-1
+    curl -H "X-Api-Key: {key}" {admin_url}/api/v2/approvals/dfns/sig-1
 
-  The console is at {url}/console, and takes the same key.
+  The console is at {admin_url}/console, and takes the same key.
 """

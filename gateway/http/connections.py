@@ -6,9 +6,14 @@ has dawdled longest goes.
 """
 
 import asyncio
+import contextlib
 import resource
+import socket
+import ssl
 from collections import OrderedDict
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, ClassVar, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -22,6 +27,8 @@ MAX_PIPELINED = 32
 REQUEST_DEADLINE = BODY_DEADLINE + 5
 MAX_UNFINISHED = 4096
 MAX_UNFINISHED_BYTES = 24 << 20
+# An idle caller never answers the close of TLS, and would hold up a shutdown.
+TLS_CLOSE_SECONDS = 3.0
 # What Python needs to hold one header, beside its text.
 _HEADER_OVERHEAD = 130
 _TOO_LARGE = b"HTTP/1.1 431 Request Header Fields Too Large\r\ncontent-length: 0\r\nconnection: close\r\n\r\n"
@@ -31,12 +38,12 @@ class _Unfinished:
     """This process's connections that owe us a request, oldest first."""
 
     def __init__(self) -> None:
-        self._since: OrderedDict[GuardedProtocol, float] = OrderedDict()
+        self._since: OrderedDict[GuardedProtocol | Handshake, float] = OrderedDict()
         self._bytes = 0
         self._limit = min(MAX_UNFINISHED, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
         self._timer: asyncio.TimerHandle | None = None
 
-    def add(self, connection: "GuardedProtocol") -> None:
+    def add(self, connection: "GuardedProtocol | Handshake") -> None:
         self._since.setdefault(connection, connection.loop.time())
         if len(self._since) > self._limit:
             self._drop(next(iter(self._since)))
@@ -50,14 +57,14 @@ class _Unfinished:
             while self._bytes > MAX_UNFINISHED_BYTES:
                 self._drop(next(iter(self._since)))
 
-    def remove(self, connection: "GuardedProtocol") -> None:
+    def remove(self, connection: "GuardedProtocol | Handshake") -> None:
         self._since.pop(connection, None)
         self._bytes -= connection.held
         connection.held = 0
 
-    def _drop(self, connection: "GuardedProtocol") -> None:
+    def _drop(self, connection: "GuardedProtocol | Handshake") -> None:
         self.remove(connection)
-        connection.transport.abort()
+        connection.drop()
 
     def _drop_overdue(self, loop: asyncio.AbstractEventLoop) -> None:
         while self._since and next(iter(self._since.values())) < loop.time() - REQUEST_DEADLINE:
@@ -149,8 +156,52 @@ class GuardedProtocol(HttpToolsProtocol):
         self.app_state["on_shutdown"]()
         super().shutdown()
 
+    def drop(self) -> None:
+        self.transport.abort()
+
     def _refuse_headers(self) -> None:
         if not self.transport.is_closing():
             if self._in_head:
                 self.transport.write(_TOO_LARGE)
             self.transport.close()
+
+
+class Handshake(asyncio.Protocol):
+    """Begins TLS, and then hands over to `GuardedProtocol`.
+
+    Under uvicorn's own TLS no protocol hears of a connection until its handshake is over, so a caller who never ended
+    one would escape the bounds.
+    """
+
+    held = 0
+    _under_way: ClassVar[set[asyncio.Task[None]]] = set()
+
+    def __init__(self, context: Callable[[], ssl.SSLContext], **for_uvicorn: Any) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._context, self._protocol = context(), partial(GuardedProtocol, **for_uvicorn)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        # The socket is taken from its plain transport before that has read any of it.
+        try:
+            self._socket: socket.socket = transport.get_extra_info("socket").dup()
+        except OSError:
+            return
+        finally:
+            cast(asyncio.Transport, transport).abort()
+        _unfinished().add(self)
+        task = self.loop.create_task(self._shake_hands())
+        self._under_way.add(task)
+        task.add_done_callback(self._under_way.discard)
+
+    def drop(self) -> None:
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    async def _shake_hands(self) -> None:
+        try:
+            with contextlib.suppress(OSError):
+                await self.loop.connect_accepted_socket(
+                    self._protocol, self._socket, ssl=self._context, ssl_shutdown_timeout=TLS_CLOSE_SECONDS
+                )
+        finally:
+            _unfinished().remove(self)

@@ -31,10 +31,7 @@ def delivery_context(settings: Settings) -> ssl.SSLContext:
 
 
 def server_context(settings: Settings) -> ssl.SSLContext:
-    own, context = settings.gateway, ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.set_alpn_protocols(["http/1.1"])
-    _load_identity(context, "GATEWAY_TLS_CERT", own.tls_cert or "", "GATEWAY_TLS_KEY", own.tls_key or "")
-    return context
+    return _server_context(settings.gateway.tls_cert or "", settings.gateway.tls_key or "")
 
 
 def certificates_in(variable: str, pem: str) -> list[x509.Certificate]:
@@ -58,6 +55,14 @@ def _client_context(extra_ca: str | None, variable: str = "", identity: str | No
     if identity:
         _load_identity(context, variable, identity, variable, identity)
         context.post_handshake_auth = True
+    return context
+
+
+@lru_cache(2)
+def _server_context(certificate: str, key: str) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.set_alpn_protocols(["http/1.1"])
+    _load_identity(context, "GATEWAY_TLS_CERT", certificate, "GATEWAY_TLS_KEY", key)
     return context
 
 

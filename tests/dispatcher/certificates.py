@@ -16,14 +16,22 @@ class Authority:
     def __init__(self, folder):
         self.folder, self.key, self.file = folder, ec.generate_private_key(ec.SECP256R1()), folder / "authority.pem"
         usage = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
-        self.file.write_bytes(self._sign("authority", self.key, 1, x509.BasicConstraints(True, 0), usage))
+        self.file.write_bytes(self._sign("authority", self.key, 365, x509.BasicConstraints(True, 0), usage))
 
-    def server(self, name=LOOPBACK, days_left=1):
-        key, file = ec.generate_private_key(ec.SECP256R1()), self.folder / "server.pem"
+    def issue(self, name=LOOPBACK, days_left=1):
+        """A certificate and its key, each in PEM form."""
+        key = ec.generate_private_key(ec.SECP256R1())
         certificate = self._sign("server", key, days_left, x509.SubjectAlternativeName([name]))
-        file.write_bytes(certificate + key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+        return certificate.decode(), key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
+
+    def server(self, name=LOOPBACK, days_left=1, demands_client=False):
+        file = self.folder / "server.pem"
+        file.write_text("".join(self.issue(name, days_left)))
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(file)
+        if demands_client:
+            context.verify_mode = ssl.CERT_REQUIRED
+            context.load_verify_locations(self.file)
         return context
 
     def _sign(self, subject, key, days_left, *extensions):

@@ -31,12 +31,12 @@ class StandIn(ThreadingHTTPServer):
 
     request_queue_size = 512
 
-    def __init__(self, answer=200, tls=None):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    def __init__(self, answer=200, tls=None, host="127.0.0.1"):
+        super().__init__((host, 0), _Handler)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True, do_handshake_on_connect=False)
         self.answer, self.requests = answer, []
-        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
+        self.url = f"{'https' if tls else 'http'}://{host}:{self.server_port}"
         self.closing = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 

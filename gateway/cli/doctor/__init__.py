@@ -1,0 +1,72 @@
+"""custody-gateway doctor. Each check is a generator of findings, in a module of this package."""
+
+import asyncio
+import contextlib
+import os
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from gateway.cli.common import config_option, dev_option, printable, settings_from, store_url
+from gateway.cli.doctor.configuration import check_settings
+from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding, Level
+from gateway.cli.doctor.network import DEADLINE, check_endpoints, check_monitor, check_network
+from gateway.cli.doctor.providers import check_source
+from gateway.cli.doctor.store import check_store
+from gateway.http.clients import check_clients
+from gateway.http.listeners import check_listeners
+from gateway.services import Services, open_store
+from gateway.settings import Settings, SettingsError
+from gateway.settings.generated import with_master_key
+from gateway.store.embedded import EmbeddedStoreError
+
+
+@click.command()
+@dev_option
+@config_option
+def doctor(dev: bool, config: Path | None) -> None:
+    """Check the settings, the store, the network, the monitor, the endpoints and the providers. Exits 1 on a fault."""
+    try:
+        with contextlib.ExitStack() as stack:
+            settings = with_master_key(_leaving_no_trace(settings_from(config, dev), stack), dev=dev)
+            check_listeners(settings)
+            check_clients(settings)
+            levels = asyncio.run(_examine(settings, stack.enter_context(store_url(settings))))
+    except (SettingsError, EmbeddedStoreError) as error:
+        levels = [_print(Finding(FAIL, "settings" if isinstance(error, SettingsError) else "store", str(error)))]
+    click.echo(f"\nFaults: {levels.count(FAIL)}. Warnings: {levels.count(WARN)}.")
+    if FAIL in levels:
+        raise SystemExit(1)
+
+
+def _leaving_no_trace(settings: Settings, stack: contextlib.ExitStack) -> Settings:
+    """Before the first start, a stand-in folder is used, so that doctor makes no files under the wrong owner."""
+    folder = settings.gateway.data_dir.absolute()
+    if settings.gateway.redis_url or os.access(folder / "store.lock", os.F_OK):
+        return settings
+    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise SettingsError(f"GATEWAY_DATA_DIR: {nearest} is not a folder that this user can write; name another")
+    return replace(
+        settings, gateway=replace(settings.gateway, data_dir=Path(stack.enter_context(tempfile.TemporaryDirectory())))
+    )
+
+
+def _print(finding: Finding) -> Level:
+    level = click.style(f"{finding.level:<4}", fg={OK: "green", WARN: "yellow", FAIL: "red"}[finding.level])
+    click.echo(f"{level}  {finding.part:<10}  {printable(finding.text)}")
+    if finding.fix:
+        click.echo(f"{'':18}fix: {printable(finding.fix)}")
+    return finding.level
+
+
+async def _examine(settings: Settings, url: str) -> list[Level]:
+    services = Services(settings, open_store(settings, url, DEADLINE))
+    checks = [check(services) for check in (check_settings, check_store, check_network, check_monitor, check_endpoints)]
+    checks += [check_source(services, source) for source in services.sources.values()]
+    try:
+        return [_print(finding) for check in checks async for finding in check]
+    finally:
+        await services.close()
