@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from gateway.cli import approvals, archive, demo, doctor, keys, recover, send, serve
+from gateway.cli import approvals, archive, demo, doctor, keys, recover, repair, send, serve
 from gateway.settings import SettingsError
 from gateway.store import StoreUnavailable
 from gateway.store.embedded import EmbeddedStoreError
@@ -39,6 +39,7 @@ for _command in (
     recover.recover,
     archive.export,
     archive.import_,
+    repair.repair,
     keys.keygen,
     keys.verify_proof,
 ):

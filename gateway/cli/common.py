@@ -2,23 +2,50 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+import ssl
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import click
 import httpx
 
+from gateway.http.trust import trust_store
 from gateway.logs import configure_logging
 from gateway.settings import Settings, load_settings
-from gateway.settings.generated import with_dev_secrets
+from gateway.settings.envfile import missing_from, read_env_file
+from gateway.settings.generated import dev_secret, with_dev_secrets
 from gateway.store.embedded import EmbeddedStore, FolderInUse
 
 # A command may wait for the store far longer than a callback may.
 STORE_DEADLINE = 30.0
 
-config_option = click.option("--config", type=click.Path(path_type=Path), metavar="FILE", help="A TOML settings file.")
+F = TypeVar("F", bound=Callable[..., Any])
+
 dev_option = click.option("--dev", is_flag=True, help="Development mode, with missing secrets made in the data folder.")
 url_option = click.option("--url", help="The gateway's address.  [default: from the settings, http://127.0.0.1:8080]")
+
+
+def config_option(command: F) -> F:
+    """Adds `--config`, which the command gets as `config`, and `--env-file`, which it finds in the environment."""
+    file = click.Path(path_type=Path)
+    env_file = click.option(
+        "--env-file",
+        type=file,
+        metavar="FILE",
+        multiple=True,
+        is_eager=True,
+        expose_value=False,
+        callback=_load_env_files,
+        help="A file of NAME=value lines. The real environment wins.",
+    )
+    return click.option("--config", type=file, metavar="FILE", help="A TOML settings file.")(env_file(command))
+
+
+def _load_env_files(_context: click.Context, _option: click.Parameter, files: Sequence[Path]) -> None:
+    # Into the environment itself, since workers, proxies and the trust store read it too. The last file wins.
+    for file in reversed(files):
+        os.environ.update(missing_from(os.environ, read_env_file(file)))
 
 
 def settings_from(config: Path | None, dev: bool, **flags: object) -> Settings:
@@ -41,19 +68,78 @@ def store_url(settings: Settings) -> Iterator[str]:
             url = settings.gateway.redis_url or stack.enter_context(embedded.running())
         except FolderInUse:
             url = embedded.url
+            embedded.wait_for_load()
         yield url
 
 
 @contextlib.contextmanager
-def gateway_client(url: str | None, settings: Settings) -> Iterator[httpx.Client]:
-    url = url or f"http://127.0.0.1:{settings.gateway.port}"
+def gateway_client(url: str | None, settings: Settings, *, admin: bool = False) -> Iterator[httpx.Client]:
+    """Without `url`, the gateway that the settings describe: its public port, or with `admin` the API's."""
+    own_certificate = None if url else settings.gateway.tls_cert
+    url = url or _own_url(settings, admin)
+    address = url if "://" in url else f"http://{url}"
+    trust = _pinned(own_certificate) if own_certificate else trust_store(settings)
     try:
-        with httpx.Client(base_url=url if "://" in url else f"http://{url}", timeout=70, trust_env=False) as client:
+        with httpx.Client(base_url=address, timeout=70, trust_env=False, verify=trust) as client:
             if not 0 <= (client.base_url.port or 0) <= 65_535:  # httpx would dial it modulo 65,536.
                 raise click.BadParameter("the port is not between 1 and 65535", param_hint="--url")
             yield client
     except (httpx.HTTPError, httpx.InvalidURL) as error:
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            fix = "give its name in --url, and its authority in GATEWAY_EXTRA_CA"
+            raise click.ClickException(f"the gateway at {url} is not trusted ({error}); {fix}") from None
         raise click.ClickException(f"no gateway answered at {url} ({error}); start one, or give --url") from None
+
+
+def api_key(settings: Settings, scope: str) -> str:
+    key = next((key.key for key in settings.all_api_keys if scope in key.scopes), None)
+    if key := key or dev_secret(settings, "api-key"):
+        return key
+    raise click.ClickException(f"no API key: set GATEWAY_API_KEY to one with the {scope} scope")
+
+
+def call_api(
+    method: str,
+    path: str,
+    query: Mapping[str, Any],
+    url: str | None,
+    config: Path | None,
+    scope: str | None = None,
+    body: object = None,
+) -> Any:
+    """The API's JSON answer. `path` follows /api/v2. The scope is `read` for GET and else `write`, unless given."""
+    settings = client_settings(config)
+    headers = {"x-api-key": api_key(settings, scope or ("read" if method == "GET" else "write"))}
+    given = {name: value for name, value in query.items() if value is not None}
+    with gateway_client(url, settings, admin=True) as client:
+        response = client.request(method, "/api/v2" + path, params=given, headers=headers, json=body)
+    try:
+        answer = response.json()
+        if response.is_success and "data" in answer and "links" in answer:
+            return answer
+        problem = f"{answer['error']['message']} {answer['error']['fix']}"
+        problem = problem.replace("add ?domainId=", "add --domain").replace("add ?account=", "add --account")
+    except (ValueError, TypeError, KeyError):
+        problem = f"HTTP {response.status_code} is not a gateway's answer; check --url"
+    raise click.ClickException(printable(problem))
+
+
+def _own_url(settings: Settings, admin: bool) -> str:
+    own = settings.gateway
+    host, port = own.host, own.port
+    if admin and own.admin_port is not None:
+        host, port = own.admin_host or own.host, own.admin_port
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"{'https' if own.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def _pinned(chain: str) -> ssl.SSLContext:
+    """Trusts the gateway's own certificate and no other. It seldom names the address that the gateway listens on."""
+    end = "-----END CERTIFICATE-----\n"
+    context = ssl.create_default_context(cadata=chain.partition(end)[0] + end)
+    context.check_hostname = False
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
 
 
 def printable(text: object) -> str:

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator
 from urllib.parse import urlsplit
 
 from gateway.providers.fireblocks import REJECTING
-from gateway.settings import accounts
+from gateway.settings import accounts, pem
 from gateway.settings.schema import (
     ACCOUNT_PROVIDERS,
     SECTIONS,
     Account,
     FireblocksSettings,
+    GatewaySettings,
     HmacSettings,
     RippleSettings,
     Settings,
@@ -42,6 +43,9 @@ def _faults(settings: Settings) -> Iterator[str]:
         yield "MONITOR_TOKEN and a password in MONITOR_URL are both set; keep one"
     if gateway.redis_wait_replicas and not gateway.redis_url:
         yield "GATEWAY_REDIS_WAIT_REPLICAS: the embedded store has no replica; unset it, or set GATEWAY_REDIS_URL"
+    yield from _listener_faults(gateway)
+    yield from _rotation("GATEWAY_MASTER_KEY", gateway.master_key, gateway.master_key_previous)
+    yield from _rotation("MONITOR_SECRET", monitor.secret, monitor.secret_previous)
     for account in settings.accounts:
         yield from _account_faults(account)
     resolvedb = settings.resolvedb
@@ -50,6 +54,16 @@ def _faults(settings: Settings) -> Iterator[str]:
     keys = settings.all_api_keys
     if len({key.name for key in keys}) < len(keys) or len({key.key for key in keys}) < len(keys):
         yield "[[api_keys]]: give each key a name and a value of its own (GATEWAY_API_KEY is named admin)"
+
+
+def _listener_faults(gateway: GatewaySettings) -> Iterator[str]:
+    yield from _all_or_none({"GATEWAY_TLS_CERT": gateway.tls_cert, "GATEWAY_TLS_KEY": gateway.tls_key})
+    if gateway.tls_cert and gateway.tls_key and not pem.belong_together(gateway.tls_cert, gateway.tls_key):
+        yield "GATEWAY_TLS_KEY: the key is not that of the first certificate in GATEWAY_TLS_CERT; put its own first"
+    if gateway.admin_port and gateway.admin_port == gateway.port:
+        yield "GATEWAY_ADMIN_PORT is the same as GATEWAY_PORT; choose another port, or unset it to serve all on one"
+    if gateway.admin_host and gateway.admin_port is None:
+        yield "GATEWAY_ADMIN_PORT is missing: set it beside GATEWAY_ADMIN_HOST, or the API stays on the public port"
 
 
 def _account_faults(account: Account) -> Iterator[str]:
@@ -118,6 +132,14 @@ def warnings_for(settings: Settings, environ: Iterable[str] = ()) -> Iterator[st
         yield from _account_warnings(account, settings.takes_unsigned(account))
     if settings.monitor.url and settings.monitor.kind == "builtin":
         yield "MONITOR_URL is not used, because MONITOR_KIND is builtin"
+    if settings.monitor.client_cert and urlsplit(settings.monitor.url or "").scheme != "https":
+        yield "MONITOR_CLIENT_CERT is not used; write an https URL in MONITOR_URL"
+    gateway = settings.gateway
+    if not gateway.keep_bodies or not gateway.quarantine_bytes:
+        name = "GATEWAY_QUARANTINE_BYTES" if gateway.keep_bodies else "GATEWAY_KEEP_BODIES"
+        yield f"{name}=0: refused calls are not kept, so nothing heals after a wrong secret; unset it to keep them"
+    if gateway.master_key and gateway.master_key == gateway.master_key_previous:
+        yield "GATEWAY_MASTER_KEY_PREVIOUS is the same as GATEWAY_MASTER_KEY; set it to the other key, or unset it"
     for key in settings.all_api_keys:
         if len(key.key) < MIN_API_KEY_LENGTH and not settings.development:
             yield f"the API key named {key.name} is short enough to guess; `custody-gateway keygen` makes a good one"

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from gateway.providers import dfns, fireblocks
+from gateway.settings import pem
 from gateway.settings import values as v
 from gateway.store.address import check_url
 
@@ -54,9 +55,9 @@ class GatewaySettings:
     admin_port: int | None = option(v.whole(0, 65_535))
     admin_host: str | None = option(v.text)
     root_path: str = option(v.root_path, "")
-    tls_cert: str | None = option(v.pem, secret=True)
-    tls_key: str | None = option(v.pem, secret=True)
-    extra_ca: str | None = option(v.pem, secret=True)
+    tls_cert: str | None = option(pem.certificates, secret=True)
+    tls_key: str | None = option(pem.any_private_key, secret=True)
+    extra_ca: str | None = option(pem.certificates, secret=True)
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class MonitorSettings:
     secret: bytes | None = option(v.whsec, secret=True)
     secret_previous: bytes | None = option(v.whsec, secret=True)
     token: str | None = option(v.header_value, secret=True)
-    client_cert: str | None = option(v.pem, secret=True)
+    client_cert: str | None = option(pem.identity, secret=True)
     follow: bool = option(v.boolean, False)
     timeout: float = option(v.seconds(60), 5)
     restate_workflow: str = option(_name, "CustodyApproval")
@@ -109,7 +110,7 @@ class RippleSettings(HmacSettings):
     api_url: str | None = option(v.url)
     auth_url: str | None = option(v.url)
     api_private_key: str | None = option(
-        v.private_key("P-256 or Ed25519", ec.EllipticCurvePrivateKey, ed25519.Ed25519PrivateKey), secret=True
+        pem.private_key("P-256 or Ed25519", ec.EllipticCurvePrivateKey, ed25519.Ed25519PrivateKey), secret=True
     )
     poll_rate: int = option(v.whole(1, 60_000), 300)
     channel_id: str | None = option(v.text)
@@ -132,7 +133,7 @@ class FireblocksSettings(SourceSettings):
     workspace_id: str | None = option(v.text)
     extra_approved_statuses: tuple[str, ...] = option(v.list_of(lambda value: _name(value).upper()), ())
     api_key: str | None = option(v.header_value, secret=True)
-    api_private_key: str | None = option(v.private_key("RSA", rsa.RSAPrivateKey), secret=True)
+    api_private_key: str | None = option(pem.private_key("RSA", rsa.RSAPrivateKey), secret=True)
     api_url: str | None = option(v.url)
     poll_rate: int = option(v.whole(1, 60_000), 120)
     webhook_id: str | None = option(v.text)
@@ -191,9 +192,9 @@ class OutboundSettings:
     disable_after: float = option(v.seconds(365 * DAY), 3 * DAY)
     receipt_window: float = option(v.seconds(60), 30)
     allow_loopback: bool = option(v.boolean, False)
-    allowed_networks: tuple[v.Network, ...] = option(v.list_of(v.network), ())
-    proxy: str | None = option(v.monitor_url, secret=True)
-    client_cert: str | None = option(v.pem, secret=True)
+    allowed_networks: tuple[v.Network, ...] = option(v.list_of(v.reachable_network), ())
+    proxy: str | None = option(v.proxy_url, secret=True)
+    client_cert: str | None = option(pem.identity, secret=True)
 
 
 @dataclass(frozen=True)

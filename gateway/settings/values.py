@@ -1,6 +1,5 @@
 """Parsers for single values. Each raises ValueError with what to write, and never quotes a value: it may be secret."""
 
-import base64
 import ipaddress
 import re
 from collections.abc import Callable
@@ -8,13 +7,12 @@ from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlsplit
 
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
-
 from gateway.providers.signatures import from_base64
 
 T = TypeVar("T")
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+# IPv4's and IPv6's, and IPv4's as IPv6 spells it when mapped or translated.
+_LINK_LOCAL = ("169.254.0.0/16", "fe80::/10", "::ffff:169.254.0.0/112", "64:ff9b::169.254.0.0/112")
 
 
 class SettingsError(Exception):
@@ -95,17 +93,20 @@ def root_path(value: object) -> str:
     return prefix.rstrip("/")
 
 
-def pem(value: object) -> str:
-    if "-----BEGIN " not in str(value):
-        raise ValueError("write it in PEM form, or name its file in the same setting with _FILE at the end")
-    return str(value)
-
-
 def network(value: object) -> Network:
     try:
         return ipaddress.ip_network(text(value), strict=False)
     except ValueError:
         raise ValueError("write addresses or CIDR ranges separated by commas, such as 192.0.2.0/24") from None
+
+
+def reachable_network(value: object) -> Network:
+    listed = network(value)
+    if any(listed.overlaps(ipaddress.ip_network(link_local)) for link_local in _LINK_LOCAL):
+        raise ValueError(
+            f"{listed} holds link-local addresses, where clouds keep credentials; list narrower ranges without them"
+        )
+    return listed
 
 
 def monitor_url(value: object) -> str:
@@ -127,6 +128,17 @@ def url(value: object) -> str:
     return address
 
 
+def proxy_url(value: object) -> str:
+    advice = "write an HTTP proxy's address with no path, such as http://user:password@proxy.example:3128"
+    try:
+        parts = urlsplit(monitor_url(value))
+    except ValueError:
+        raise ValueError(advice) from None
+    if parts.path.strip("/") or parts.query or parts.fragment:
+        raise ValueError(advice)
+    return text(value)
+
+
 def master_key(value: object) -> bytes:
     key = from_base64(text(value))
     if key is None or len(key) != 32:
@@ -139,25 +151,3 @@ def whsec(value: object) -> bytes:
     if not key or not text(value).startswith("whsec_"):
         raise ValueError("write whsec_ and then base64; `custody-gateway keygen` makes one")
     return key
-
-
-def private_key(description: str, *kinds: type) -> Callable[[object], str]:
-    def parse(value: object) -> str:
-        advice = f"write an unencrypted {description} private key in PEM form"
-        # Newlines reach us as they are, as \n escapes, or as spaces from an unquoted shell variable.
-        flat = str(value).replace("\\r", " ").replace("\\n", " ")
-        block = re.search(r"-----BEGIN ([A-Z ]*PRIVATE KEY)-----([^-]+)-----END \1-----", flat)
-        der = from_base64("".join(block[2].split())) if block else None
-        if block is None or der is None:
-            raise ValueError(advice)
-        pem = f"-----BEGIN {block[1]}-----\n{base64.encodebytes(der).decode()}-----END {block[1]}-----\n"
-        try:
-            # The provider checks an RSA key's numbers when it loads the key. Once is enough: it takes 0.3 s.
-            key = serialization.load_pem_private_key(pem.encode(), None, unsafe_skip_rsa_key_validation=True)
-        except (ValueError, TypeError, UnsupportedAlgorithm):
-            raise ValueError(advice) from None
-        if not isinstance(key, kinds):
-            raise ValueError(advice)
-        return pem
-
-    return parse

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from gateway.settings import Settings, SettingsError, load_settings, warnings_for
 from gateway.settings.generated import with_dev_secrets, with_master_key
 from gateway.settings.schema import SECTIONS
+from tests.settings.test_company_settings import CERT, KEY
 from tests.support.calls import SIGNERS
 from tests.support.processes import MASTER_KEY
 from tests.support.provider_apis import pem
@@ -24,12 +25,18 @@ def test_the_example_holds_the_defaults():
 
 
 def test_the_example_loads_with_every_line_switched_on(write):
-    text = re.sub(r"^# (?=\w+ = |\[\[)", "", (ROOT / "config.example.toml").read_text(), flags=re.MULTILINE)
+    text = re.sub(r"^# (?=\w+ = |\[)", "", (ROOT / "config.example.toml").read_text(), flags=re.MULTILINE)
     special = {
         "ripple.pem": EC_KEY,
         "fireblocks.pem": RSA_KEY,
         "master-key": MASTER_KEY,
+        "master-key-previous": MASTER_KEY,
         "monitor-secret": "whsec_YQ==",
+        "monitor-secret-previous": "whsec_Yg==",
+        "tls.pem": CERT,
+        "tls-key.pem": KEY,
+        "authority.pem": CERT,
+        "client.pem": CERT + KEY,
     }
     for name in re.findall(r'"secrets/(.+?)"', text):
         write(special.get(name, name), f"secrets/{name}")
