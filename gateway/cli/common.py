@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import click
 import httpx
 
+from gateway.http.listeners import admin_host
 from gateway.http.trust import trust_store
 from gateway.logs import configure_logging
 from gateway.settings import Settings, load_settings
@@ -128,7 +129,7 @@ def _own_url(settings: Settings, admin: bool) -> str:
     own = settings.gateway
     host, port = own.host, own.port
     if admin and own.admin_port is not None:
-        host, port = own.admin_host or own.host, own.admin_port
+        host, port = admin_host(settings), own.admin_port
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     return f"{'https' if own.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 

@@ -20,8 +20,10 @@ class SettingsError(Exception):
 
 
 def text(value: object) -> str:
-    if not isinstance(value, str) or not value.strip().isprintable():
+    if not isinstance(value, str) or "\n" in value.strip():
         raise ValueError("write one line of text (in quotes, in TOML)")
+    if not value.strip().isprintable():
+        raise ValueError("it holds an invisible character, such as a tab or a no-break space; type it again without")
     return value.strip()
 
 

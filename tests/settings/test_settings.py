@@ -118,6 +118,7 @@ def test_a_pem_key_with_any_kind_of_newline(newline):
         ({"GATEWAY_REDIS_URL": "redis://:hunter2/@host:x"}, "GATEWAY_REDIS_URL: write redis://"),
         ({"GATEWAY_API_KEY_FILE": "hunter2"}, "GATEWAY_API_KEY_FILE: the file that it names cannot be read"),
         ({"GATEWAY_API_KEY": "hunter2", "GATEWAY_API_KEY_FILE": "x"}, "are both set"),
+        ({"DFNS_WEBHOOK_SECRET": "hunter2\u200b"}, "DFNS_WEBHOOK_SECRET: it holds an invisible character"),
         ({"DFNS_TRACK": "everything"}, "DFNS_TRACK: write one of signatures"),
         ({"DFNS_ALLOWED_IPS": "dfns.example"}, "DFNS_ALLOWED_IPS: write addresses"),
         ({"DFNS_WEBHOOK_SECRET_PREVIOUS": "hunter2"}, "DFNS_WEBHOOK_SECRET is missing"),
