@@ -9,12 +9,9 @@ from gateway.settings import Settings, SettingsError
 
 
 def check_listeners(settings: Settings) -> None:
-    """Raises SettingsError for a way in that cannot work."""
-    own = settings.gateway
-    if own.tls_cert or own.tls_key:
+    """Raises SettingsError for a certificate that OpenSSL will not serve."""
+    if settings.gateway.tls_cert:
         server_context(settings)
-    if own.admin_port and own.admin_port == own.port:
-        raise SettingsError("GATEWAY_ADMIN_PORT: choose a port other than GATEWAY_PORT")
 
 
 def admin_host(settings: Settings) -> str:
