@@ -1,4 +1,4 @@
-"""/api/v2/webhooks/{id}/...: attempts, tests, retries and replays. And /api/v2/webhook-receipts."""
+"""/api/v2/webhooks/{id}/...: attempts, tests, retries, replays and recoveries. And /api/v2/webhook-receipts."""
 
 from typing import Literal
 
@@ -6,14 +6,16 @@ from msgspec import Struct, field
 
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
-from gateway.dispatcher.failures import DELIVERED, FAILED, PENDING, RECEIPT_ENDINGS, FailureClass
+from gateway.dispatcher.failures import FAILED, RECEIPT_ENDINGS
 from gateway.dispatcher.publishing import EventId
 from gateway.dispatcher.receipts import Submission
+from gateway.dispatcher.recovering import Recovery, RecoveryRequest
 from gateway.dispatcher.replaying import ReplayRequest, ReplayStarted
 from gateway.errors import not_found
 from gateway.providers.payload import timestamp
 from gateway.services import Services
 from gateway.store.records import Attempt, Receipt
+from gateway.store.statuses import DELIVERED, PENDING, FailureClass
 
 operations = Operations()
 
@@ -114,6 +116,11 @@ def _one_receipt(receipt: Receipt) -> One[ReceiptView]:
     return one(_receipt_view(receipt), f"/api/v2/webhook-receipts/{receipt.id}")
 
 
+def _one_recovery(recovery: Recovery) -> One[Recovery]:
+    path = f"/api/v2/webhooks/{recovery.endpoint_id}"
+    return one(recovery, f"{path}/recoveries/{recovery.recovery_id}" if recovery.recovery_id else path)
+
+
 def _queued(endpoint_id: str, event_id: str) -> One[Queued]:
     return one(Queued(event_id, endpoint_id), f"/api/v2/webhooks/{endpoint_id}/deliveries?filter%5BevtId%5D={event_id}")
 
@@ -156,6 +163,18 @@ async def replay_events(call: Call, body: ReplayRequest) -> One[ReplayStarted]:
     """Send past events again, each in a new envelope."""
     started = await call.services.dispatcher.replayer.replay(call.path("id"), body, call.operation)
     return one(started, f"/api/v2/webhooks/{started.endpoint_id}/deliveries")
+
+
+@operations.add("POST", "/webhooks/{id}/recoveries", "write", 202)
+async def recover_events(call: Call, body: RecoveryRequest) -> One[Recovery]:
+    """Send what failed for good, or was missed while disabled, under the events' own ids."""
+    return _one_recovery(await call.services.dispatcher.recoverer.recover(call.path("id"), body, call.operation))
+
+
+@operations.add("GET", "/webhooks/{id}/recoveries/{recoveryId}", "read")
+async def read_recovery(call: Call) -> One[Recovery]:
+    """Read how far a recovery has come."""
+    return _one_recovery(await call.services.dispatcher.recoverer.progress(call.path("id"), call.path("recoveryId")))
 
 
 @operations.add("POST", "/webhook-receipts", None, 201)

@@ -28,6 +28,10 @@ class Retarget(Struct, rename="camel", forbid_unknown_fields=True):
     acknowledge_pending: bool = False
 
 
+class Removal(Struct):
+    purge: bool = False
+
+
 class SecretStatus(Struct, rename="camel"):
     status: Literal["active", "rotating"]
     created_at: str | None
@@ -48,6 +52,7 @@ class EndpointView(Struct, rename="camel"):
     secret: SecretStatus
     created_at: str | None
     updated_at: str | None
+    header_names: list[str]
 
 
 class EndpointWithSecret(EndpointView):
@@ -76,6 +81,7 @@ def view(endpoint: Endpoint) -> EndpointView:
         ),
         timestamp(endpoint.rank // 1000),
         timestamp(endpoint.updated_at),
+        list(endpoint.headers),
     )
 
 
@@ -124,8 +130,10 @@ async def update_endpoint(call: Call, query: Retarget, body: EndpointChange) -> 
 
 
 @operations.add("DELETE", "/webhooks/{id}", "write")
-async def disable_endpoint(call: Call) -> One[EndpointView]:
-    """Disable an endpoint. Its history stays."""
+async def disable_endpoint(call: Call, query: Removal) -> One[EndpointView]:
+    """Disable an endpoint, whose history stays. With `purge`, remove a disabled one and its history for good."""
+    if query.purge:
+        return _one(await call.services.dispatcher.endpoints.purge(call.path("id")))
     change = EndpointChange(disabled=True)
     return _one(await call.services.dispatcher.endpoints.update(call.path("id"), change, call.key.name))
 

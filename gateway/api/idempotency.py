@@ -73,7 +73,11 @@ async def _take_turn(store: Store, slot: str, fingerprint: str) -> tuple[str, by
 def _fingerprint(request: Request, body: bytes) -> str:
     """The same for two spellings of one request. Numbers stay text, so two long ones never round to the same."""
     document = json.loads(body, parse_int=_tagged, parse_float=_tagged) if body else None
-    return digest(json.dumps([sorted(request.query_params.multi_items()), document], sort_keys=True))
+    parts = [sorted(request.query_params.multi_items()), document]
+    if isinstance(document, dict) and "headers" in document:
+        # The store holds no API key, so with one mixed in nobody who reads it can test guesses at a header's value.
+        parts.append((request.headers.get("x-api-key") or request.headers.get("authorization", "")).split()[-1:])
+    return digest(json.dumps(parts, sort_keys=True))
 
 
 def _tagged(digits: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ from gateway.dispatcher.endpoints import EndpointBook
 from gateway.dispatcher.fanout import FanOut
 from gateway.dispatcher.publishing import Publisher
 from gateway.dispatcher.receipts import ReceiptDesk
+from gateway.dispatcher.recovering import Recoverer
 from gateway.dispatcher.replaying import Replayer
 from gateway.dispatcher.resending import Resender
 from gateway.http.guard import Guard
@@ -15,7 +16,10 @@ from gateway.http.sender import Sender
 from gateway.masterkey import MasterKey
 from gateway.metrics import Metrics
 from gateway.settings.schema import OutboundSettings
-from gateway.store import Store
+from gateway.store import Store, damage
+from gateway.worker import every
+
+DAMAGE_LOG_SECONDS = 5.0
 
 
 class Dispatcher:
@@ -29,14 +33,15 @@ class Dispatcher:
         guard: Guard,
         sender: Sender,
     ) -> None:
-        self._guard, self._sender = guard, sender
+        self._store, self._guard, self._sender = store, guard, sender
         self.catalogue = catalogue
         self.endpoints = EndpointBook(store, catalogue, guard, master, settings.max_endpoints)
-        self._courier = Courier(settings, store, self.endpoints, guard, self._sender, master, metrics)
+        self._courier = Courier(settings, store, catalogue, self.endpoints, guard, self._sender, master, metrics)
         self._fan_out = FanOut(store, catalogue, self._courier)
         self.publisher = Publisher(store, catalogue)
         self.resender = Resender(store, catalogue, self.endpoints, self._courier)
-        self.replayer = Replayer(store, catalogue, self.endpoints, self._courier)
+        self.recoverer = Recoverer(store, catalogue, self.endpoints, self._courier, self._wake_replayer)
+        self.replayer = Replayer(store, catalogue, self.endpoints, self._courier, self.recoverer)
         self.receipts = ReceiptDesk(store, self.endpoints, self._courier, master)
         store.on_event = self._fan_out.wake
 
@@ -44,7 +49,14 @@ class Dispatcher:
         async with asyncio.TaskGroup() as tasks:
             for work in (self._courier.run(), self._fan_out.worker.run(), self.replayer.worker.run()):
                 tasks.create_task(work)
+            tasks.create_task(every(DAMAGE_LOG_SECONDS, self._log_damage))
 
     async def close(self) -> None:
         await self._sender.close()
         await self._guard.close()
+
+    def _wake_replayer(self) -> None:
+        self.replayer.worker.wake()
+
+    async def _log_damage(self) -> None:
+        await damage.log_new(self._store.link)

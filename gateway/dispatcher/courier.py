@@ -10,18 +10,12 @@ from msgspec.structs import replace
 
 from gateway.backoff import backoff, retry_after
 from gateway.clock import now_ms, now_us
-from gateway.dispatcher.endpoints import EndpointBook, live_secrets
+from gateway.dispatcher.catalogue import Catalogue
+from gateway.dispatcher.endpoints import EndpointBook, live_secrets, unsealed
 from gateway.dispatcher.envelopes import redact
-from gateway.dispatcher.failures import (
-    DELIVERED,
-    ENDINGS,
-    GIVEN_UP,
-    NOT_RETRIED,
-    PENDING,
-    RECEIPT_ENDINGS,
-    FailureClass,
-    ending_for,
-)
+from gateway.dispatcher.failures import ENDINGS, GIVEN_UP, NOT_RETRIED, RECEIPT_ENDINGS, ending_for
+from gateway.dispatcher.headers import without_values
+from gateway.dispatcher.interests import new_job
 from gateway.http.guard import Blocked, Guard
 from gateway.http.sender import Sender, SendError
 from gateway.logs import Throttle, log
@@ -33,8 +27,10 @@ from gateway.settings.schema import OutboundSettings
 from gateway.standard_webhooks import signed_headers
 from gateway.store import Store
 from gateway.store.deliveries import Claim, receipt_id
+from gateway.store.envelopes import Envelope
 from gateway.store.queues import milliseconds
-from gateway.store.records import Attempt
+from gateway.store.records import Attempt, Endpoint, Job
+from gateway.store.statuses import DELIVERED, PENDING, FailureClass
 from gateway.worker import IDLE_SECONDS, LEASE_MARGIN, Worker, every
 
 LONGEST_RETRY = 6 * 3600.0
@@ -50,6 +46,7 @@ class Courier:
         self,
         settings: OutboundSettings,
         store: Store,
+        catalogue: Catalogue,
         book: EndpointBook,
         guard: Guard,
         sender: Sender,
@@ -58,7 +55,7 @@ class Courier:
     ) -> None:
         self._settings, self._deliveries, self._book, self._sender = settings, store.deliveries, book, sender
         self._checked_url = lru_cache(2048)(guard.check)
-        self._key = lru_cache(4096)(lambda sealed, owner: base64.b64decode(master.unseal(sealed, owner)))
+        self._catalogue, self._unseal = catalogue, lru_cache(4096)(partial(unsealed, master))
         self._workers: dict[str, Worker[Claim]] = {}
         self._tasks: asyncio.TaskGroup | None = None
         self._throttle = Throttle(20, 60)
@@ -80,7 +77,8 @@ class Courier:
         if endpoint_id in self._workers:
             self._workers[endpoint_id].wake()
         elif self._tasks:
-            claim = partial(self._deliveries.claim_jobs, endpoint_id, lease=self._settings.timeout + LEASE_MARGIN)
+            lease = self._settings.timeout + LEASE_MARGIN
+            claim = partial(self._deliveries.claim_jobs, endpoint_id, lease=lease, rebuild=self._rebuild)
             self._workers[endpoint_id] = Worker("delivery", claim, self._work, self._settings.concurrency, idle=None)
             self._tasks.create_task(self._workers[endpoint_id].run())
 
@@ -88,18 +86,22 @@ class Courier:
         for endpoint_id in await self._deliveries.due_endpoints():
             self.wake(endpoint_id)
 
+    def _rebuild(self, endpoint: Endpoint, event: Envelope) -> Job:
+        return new_job(self._catalogue, endpoint, event.evt_id, event.type, now_ms())
+
     async def _work(self, claim: Claim) -> None:
         job, endpoint = claim.job, claim.endpoint
         if job.awaiting:
             await self._judge_receipt(claim, job.awaiting)
         elif not endpoint.disabled_reason:
             try:
-                keys = live_secrets(endpoint, claim.now, self._key)
+                keys = [base64.b64decode(secret) for secret in live_secrets(endpoint, claim.now, self._unseal)]
+                headers = {name: self._unseal(sealed, endpoint.id) for name, sealed in endpoint.headers.items()}
             except WrongMasterKey as error:
                 self._warn("a delivery cannot be signed", endpoint=endpoint.id, reason=str(error))
                 await self._rest(claim, UNREADABLE_REST)
             else:
-                await self._attempt(claim, keys)
+                await self._attempt(claim, keys, headers)
         else:
             await self._rest(claim, DISABLED_REST)
 
@@ -116,7 +118,7 @@ class Courier:
         self._counted[GIVEN_UP,].inc()
         return [GIVEN_UP]
 
-    async def _attempt(self, claim: Claim, keys: list[bytes]) -> None:
+    async def _attempt(self, claim: Claim, keys: list[bytes], own_headers: dict[str, str]) -> None:
         job, endpoint, window, began = claim.job, claim.endpoint, self._settings.receipt_window, time.monotonic()
         body = redact(claim.envelope, job.redacted)
         job.attempts += 1
@@ -137,7 +139,7 @@ class Courier:
             attempt.receipt_deadline = claim.now + milliseconds(self._settings.timeout + window)
             await self._deliveries.advance(claim, job, attempt=attempt)
 
-        ending, pause = await self._post(claim, attempt, body, keys)
+        ending, pause = await self._post(claim, attempt, body, keys, own_headers)
         if job.receipts:  # The window is counted from the answer, however long that took.
             attempt.receipt_deadline = claim.now + milliseconds(time.monotonic() - began + window)
         if job.receipts and ending == DELIVERED:
@@ -150,10 +152,12 @@ class Courier:
             ending = RECEIPT_ENDINGS[receipts[0].status]
         await self._conclude(claim, attempt, ending, pause)
 
-    async def _post(self, claim: Claim, attempt: Attempt, body: bytes, keys: list[bytes]) -> tuple[str, float | None]:
+    async def _post(
+        self, claim: Claim, attempt: Attempt, body: bytes, keys: list[bytes], own_headers: dict[str, str]
+    ) -> tuple[str, float | None]:
         """Fills in the attempt. Returns how it ended, and any pause that the receiver asked for."""
         started = time.time()
-        headers = signed_headers(keys, attempt.event_id, started, body)
+        headers = own_headers | signed_headers(keys, attempt.event_id, started, body)
         headers["webhook-delivery-id"], headers["webhook-endpoint-id"] = attempt.id, attempt.endpoint_id
         headers["content-digest"] = content_digest(body)
         try:
@@ -166,7 +170,8 @@ class Courier:
             return FailureClass(error.stage), None
         finally:
             attempt.duration_ms = round((time.time() - started) * 1000)
-        attempt.http_status, attempt.excerpt = answer.status, answer.excerpt.decode(errors="replace") or None
+        attempt.http_status = answer.status
+        attempt.excerpt = without_values(answer.excerpt.decode(errors="replace"), own_headers.values()) or None
         return ending_for(answer.status), retry_after(answer.headers.get("retry-after"), started, LONGEST_RETRY)
 
     async def _judge_receipt(self, claim: Claim, attempt_id: str) -> None:

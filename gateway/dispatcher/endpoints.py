@@ -1,16 +1,17 @@
-"""Creates and changes endpoints and their secrets."""
+"""Creates, changes and purges endpoints and their secrets."""
 
 import base64
 import contextlib
 import secrets
 from collections.abc import Callable
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 from msgspec.structs import replace
 
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.catalogue import DEFAULT_SUBSCRIPTIONS, Catalogue
+from gateway.dispatcher.headers import Headers, seal_headers
 from gateway.errors import Refusal, invalid, not_found
 from gateway.http.guard import Blocked, Guard
 from gateway.logs import log
@@ -18,11 +19,11 @@ from gateway.masterkey import MasterKey, WrongMasterKey
 from gateway.receiver import SECRET_PREFIX
 from gateway.store import Store
 from gateway.store.endpoints import Saved
-from gateway.store.records import Endpoint
+from gateway.store.records import Endpoint, Interest
 
-T = TypeVar("T")
 ROTATION_OVERLAP_MS = 24 * 3600 * 1000
 HURRY_ON_RESUME = 100_000
+KEPT_INTERESTS = 5
 _SAVE_TRIES = 20
 
 Url = Annotated[str, Meta(min_length=1, max_length=2048, examples=["https://hooks.example.com/custody"])]
@@ -40,6 +41,7 @@ class NewEndpoint(Struct, rename="camel", forbid_unknown_fields=True):
     default_payload_shape: Literal["thin", "fat"] = "thin"
     counter_signed_receipts: bool = False
     scopes: Scopes = {}
+    headers: Headers = {}
 
 
 class Acknowledgment(Struct, rename="camel"):
@@ -56,6 +58,7 @@ class EndpointChange(Struct, rename="camel", forbid_unknown_fields=True):
     disabled: bool | UnsetType = UNSET
     fat_events_acknowledgment: Acknowledgment | UnsetType = UNSET
     acknowledge_pending: bool = False
+    headers: Headers | UnsetType = UNSET
 
 
 class EndpointBook:
@@ -89,6 +92,7 @@ class EndpointBook:
             updated_at=now,
             scopes=_as_text(new.scopes),
             receipts=new.counter_signed_receipts,
+            headers=seal_headers(new.headers, self._master, endpoint_id),
         )
         if await self._save(endpoint, b"", enabling=True):
             return endpoint, SECRET_PREFIX + secret
@@ -105,6 +109,21 @@ class EndpointBook:
         if not after.disabled_reason and (before.disabled_reason or before.url != after.url):
             await self._store.deliveries.hurry(endpoint_id, HURRY_ON_RESUME)
         return after
+
+    async def purge(self, endpoint_id: str) -> Endpoint:
+        """Removes a disabled endpoint and all that is kept for it. Returns it as it last was."""
+
+        def purging(endpoint: Endpoint) -> Endpoint:
+            if not endpoint.disabled_reason:
+                fix = "Disable it first, with a DELETE that has no purge."
+                raise Refusal(409, "ENDPOINT_ENABLED", "Only a disabled endpoint can be purged.", fix)
+            return replace(endpoint, purging=True)
+
+        endpoint = await self._edit(endpoint_id, purging)
+        await self._store.deliveries.replays.cancel_all(endpoint_id)
+        await self._store.endpoints.purge(endpoint_id)
+        log.info("endpoint purged", endpoint=endpoint_id)
+        return endpoint
 
     async def disable_for_failing(self, failing: Endpoint, reason: str) -> None:
         def disabled(endpoint: Endpoint) -> Endpoint:
@@ -143,10 +162,16 @@ class EndpointBook:
             "receipts": change.counter_signed_receipts,
             "scopes": UNSET if change.scopes is UNSET else _as_text(change.scopes),
             "fat": UNSET if shape is UNSET else shape == "fat",
+            "headers": UNSET if change.headers is UNSET else seal_headers(change.headers, self._master, old.id),
         }
         new = replace(old, **{name: value for name, value in given.items() if value is not UNSET})
         if change.disabled is not UNSET:
             new.disabled_reason, new.auto_disabled = f"disabled by {who}" if change.disabled else None, False
+        if not new.disabled_reason:
+            _check_resumable(new)
+        if old.subscriptions and (old.subscriptions, old.scopes) != (new.subscriptions, new.scopes):
+            ended = Interest(now_us(), old.subscriptions, old.scopes)
+            new.earlier_interests = [*old.earlier_interests, ended][-KEPT_INTERESTS:]
         if not new.fat:
             new.acknowledged = []
         elif shape is not UNSET or change.subscriptions is not UNSET or acknowledgment is not UNSET:
@@ -193,7 +218,22 @@ class EndpointBook:
             raise Refusal(400, "URL_BLOCKED", f"The URL is refused: {blocked.strerror}.", fix) from None
 
 
-def live_secrets(endpoint: Endpoint, now: int, unseal: Callable[[str, str], T]) -> list[T]:
+def _check_resumable(endpoint: Endpoint) -> None:
+    if endpoint.purging:
+        raise Refusal(409, "ENDPOINT_PURGING", "The endpoint is partly purged.", "Purge it again to finish.")
+    if not (endpoint.url and endpoint.subscriptions and endpoint.secret):
+        fix = "Rotate its secret, and give it its url, subscriptions and other settings again. Or purge it."
+        raise Refusal(409, "ENDPOINT_DAMAGED", "The endpoint lost its settings with its damaged record.", fix)
+
+
+def unsealed(master: MasterKey, sealed: str, endpoint_id: str) -> str:
+    try:
+        return master.unseal(sealed, endpoint_id)
+    except ValueError:  # Damaged past decoding. It is mended as one under a lost key is.
+        raise WrongMasterKey from None
+
+
+def live_secrets(endpoint: Endpoint, now: int, unseal: Callable[[str, str], str]) -> list[str]:
     """Rotating is how a lost master key is mended, so a previous secret that cannot be read is left out."""
     live = [unseal(endpoint.secret, endpoint.id)]
     for sealed in endpoint.secrets_at(now)[1:]:

@@ -1,26 +1,10 @@
 """The ways in which a delivery attempt can end."""
 
-from enum import StrEnum
+from gateway.store.statuses import DELIVERED, FailureClass
 
-PENDING, DELIVERED, FAILED = "pending", "delivered", "failed"
+FAILED = "failed"
 # Counted beside the attempts: deliveries that will not be tried again.
 GIVEN_UP = "given_up"
-
-
-class FailureClass(StrEnum):
-    HTTP_4XX = "HTTP_4XX"
-    HTTP_4XX_RETRYABLE = "HTTP_4XX_RETRYABLE"
-    HTTP_5XX = "HTTP_5XX"
-    DNS_FAIL = "DNS_FAIL"
-    TLS_FAIL = "TLS_FAIL"
-    CONNECT_TIMEOUT = "CONNECT_TIMEOUT"
-    READ_TIMEOUT = "READ_TIMEOUT"
-    INVALID_RESPONSE = "INVALID_RESPONSE"
-    RECEIPT_TIMEOUT = "RECEIPT_TIMEOUT"
-    RECEIPT_INVALID_SIG = "RECEIPT_INVALID_SIG"
-    RECEIPT_HASH_MISMATCH = "RECEIPT_HASH_MISMATCH"
-
-
 NOT_RETRIED = frozenset({FailureClass.HTTP_4XX, FailureClass.RECEIPT_INVALID_SIG, FailureClass.RECEIPT_HASH_MISMATCH})
 ENDINGS = (DELIVERED, *FailureClass)
 

@@ -6,9 +6,10 @@ import msgspec
 from msgspec import Meta, Struct
 
 from gateway.dispatcher.catalogue import REASON_CODE, Catalogue, family_of, state_of
-from gateway.dispatcher.envelopes import RawObject, Related, read_envelope, with_member
+from gateway.dispatcher.envelopes import with_member
 from gateway.errors import Refusal, invalid, not_found
 from gateway.store import Store
+from gateway.store.envelopes import RawObject, Related
 from gateway.store.events import event_members, sortable
 from gateway.store.records import NewEvent
 
@@ -37,7 +38,7 @@ class Publisher:
         related = dict(new.related or {})
         if new.supersedes:
             earlier = await self._store.events.get(new.supersedes)
-            original = read_envelope(earlier.body) if earlier else None
+            original = earlier.envelope if earlier else None
             if not earlier or not original or original.is_replay or family_of(original.type) != family_of(new.type):
                 raise invalid(f"supersedes names no {family_of(new.type)} event.", "Give the earlier event's evtId.")
             if state_of(original.type) == "recalled":
@@ -60,7 +61,7 @@ class Publisher:
         earlier = await self._store.events.get(event_id)
         if earlier is None:
             raise not_found("event")
-        original = read_envelope(earlier.body)
+        original = earlier.envelope
         if original.is_replay:
             raise invalid("A replay cannot be recalled.", f"Recall {original.replay_of}, which it repeats.")
         if not self._catalogue.recallable(original.type):

@@ -1,13 +1,14 @@
 """Takes the receipts with which receivers counter-sign deliveries."""
 
 import hmac
+from functools import partial
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.courier import Courier
-from gateway.dispatcher.endpoints import EndpointBook, live_secrets
+from gateway.dispatcher.endpoints import EndpointBook, live_secrets, unsealed
 from gateway.errors import Refusal, not_found
 from gateway.masterkey import MasterKey
 from gateway.receiver import receipt_signature
@@ -66,7 +67,7 @@ class ReceiptDesk:
 
     async def _verify(self, submission: Submission, attempt: Attempt) -> str:
         endpoint = await self._book.get(attempt.endpoint_id)
-        for secret in live_secrets(endpoint, now_ms(), self._master.unseal):
+        for secret in live_secrets(endpoint, now_ms(), partial(unsealed, self._master)):
             expected = receipt_signature(secret, attempt.id, endpoint.id, attempt.event_id, submission.inner_event_hash)
             if hmac.compare_digest(expected.encode(), submission.consumer_signature.encode()):
                 return "verified" if submission.inner_event_hash == attempt.body_hash else "hash_mismatch"

@@ -1,34 +1,31 @@
 """Sends past events to one endpoint again, each in a new envelope. A range is streamed a page at a time."""
 
-from bisect import bisect
-from datetime import UTC, datetime, timedelta
-from itertools import accumulate
-from typing import Annotated
+from collections.abc import Iterable
 
-from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import replace
 
 from gateway.clock import now_ms
-from gateway.dispatcher.catalogue import Catalogue, subscribes
+from gateway.dispatcher.catalogue import Catalogue
 from gateway.dispatcher.courier import Courier
 from gateway.dispatcher.endpoints import EndpointBook
-from gateway.dispatcher.envelopes import Envelope, read_envelope
-from gateway.dispatcher.fanout import new_job, wants
+from gateway.dispatcher.interests import new_job, wants
 from gateway.dispatcher.publishing import BlockNumber, ChainId, EventId
+from gateway.dispatcher.ranges import PAGE, PAGE_BYTES, Moment, stretch_of_time, subscribed_types
+from gateway.dispatcher.recovering import Recoverer
 from gateway.errors import Refusal, invalid, not_found
 from gateway.providers.model import digest
 from gateway.providers.payload import timestamp
 from gateway.store import Store
-from gateway.store.events import block_range, event_members, time_range
+from gateway.store.envelopes import Envelope
+from gateway.store.events import block_range, event_members
 from gateway.store.records import Endpoint, NewEvent, Replay
+from gateway.store.replays import send
 from gateway.worker import LEASE_MARGIN, Worker
 
 LARGE_RANGE = 10_000
-# A page is written by one script, and callbacks wait while it runs.
-PAGE, PAGE_BYTES = 100, 1 << 20
-# Each copy takes room in the store, so a range goes no faster than its endpoint takes it.
+# Each job takes room in the store, so a range goes no faster than its endpoint takes it.
 MAX_BACKLOG = 5000
-Moment = Annotated[datetime, Meta(tz=True)]
 
 
 class ReplayRequest(Struct, rename="camel", forbid_unknown_fields=True):
@@ -53,9 +50,13 @@ class ReplayStarted(Struct, rename="camel"):
 
 
 class Replayer:
-    def __init__(self, store: Store, catalogue: Catalogue, book: EndpointBook, courier: Courier) -> None:
+    def __init__(
+        self, store: Store, catalogue: Catalogue, book: EndpointBook, courier: Courier, recoverer: Recoverer
+    ) -> None:
+        """Its worker streams the ranges of recoveries too."""
         self.worker = Worker("replay", self._claim, self._continue, concurrency=2)
         self._store, self._catalogue, self._book, self._courier = store, catalogue, book, courier
+        self._replays, self._recoverer = store.deliveries.replays, recoverer
 
     async def replay(self, endpoint_id: str, request: ReplayRequest, operation: str) -> ReplayStarted:
         _check(request)
@@ -65,10 +66,11 @@ class Replayer:
             event = await self._store.events.get(request.evt_id)
             if event is None or (request.chain_id is not None and event.chain != str(request.chain_id)):
                 raise not_found("event")
-            original = read_envelope(event.body)
+            original = event.envelope
             if original.replay_of and (first := await self._store.events.get(original.replay_of)):
-                original = read_envelope(first.body)  # A copy in store format 1 does not carry the original's seq.
-            started.events_enqueued = await self._queue(started.replay_id, b"", None, endpoint, [original])
+                original = first.envelope  # A copy in store format 1 does not carry the original's seq.
+            no_range = Replay(started.replay_id, endpoint.id, [], "", "", 0)
+            started.events_enqueued = await self._queue(no_range, b"", endpoint, [original], finished=True)
             return started
 
         last_seq = await self._store.events.last_seq()
@@ -87,48 +89,49 @@ class Replayer:
     async def _range(
         self, endpoint: Endpoint, request: ReplayRequest, last_seq: int, started: ReplayStarted
     ) -> tuple[list[str], str, str]:
-        types = [name for name in await self._store.events.types() if subscribes(endpoint.subscriptions, name)]
         if request.since:
-            last = last_seq // 1000
-            until = min(last, _milliseconds(request.until)) if request.until else last
-            return time_range(types, min(_milliseconds(request.since), last + 1), until)
+            return await stretch_of_time(self._store.events, endpoint, request.since, request.until, last_seq)
         chain, first, last_block = str(request.chain_id), request.from_block or 0, request.to_block
         if last_block is None:
             last_block = started.snapshot_to_block = max(first, await self._store.events.last_block(chain) or 0)
         if last_block - first + 1 > LARGE_RANGE and not request.confirm_large_range:
             message = f"The range spans {last_block - first + 1} blocks, which is over {LARGE_RANGE}."
             raise Refusal(400, "RANGE_TOO_LARGE", message, 'Narrow it, or add "confirmLargeRange": true.')
-        return block_range(types, chain, first, last_block)
+        return block_range(await subscribed_types(self._store.events, endpoint), chain, first, last_block)
 
     async def _claim(self, count: int) -> list[tuple[Replay, bytes]]:
-        return await self._store.deliveries.claim_replays(count, LEASE_MARGIN)
+        return await self._replays.claim(count, LEASE_MARGIN)
 
     async def _continue(self, claimed: tuple[Replay, bytes]) -> None:
         replay, version = claimed
-        endpoint = await self._book.get(replay.endpoint_id)
+        if not (found := await self._store.endpoints.get(replay.endpoint_id)):
+            await self._replays.advance(replay, version, finished=True)
+            return
+        endpoint, _ = found
         if endpoint.disabled_reason or await self._store.deliveries.backlog([endpoint.id]) >= MAX_BACKLOG:
             return  # It falls due again when its lease ends.
-        await self._step(replay, version, endpoint)
+        await (self._recoverer.step if replay.recovery else self._step)(replay, version, endpoint)
         self.worker.wake()
 
     async def _step(self, replay: Replay, version: bytes, endpoint: Endpoint) -> tuple[int, int]:
         """Returns how many events it queued, and how many it read."""
-        found = await self._store.events.read(replay.indexes, replay.cursor, replay.end, PAGE)
-        sizes = list(accumulate(len(event.body) if event else 0 for _, event in found))
-        page = found[: bisect(sizes, PAGE_BYTES) + 1]
-        rest = replace(replay, cursor=page[-1][0]) if len(found) == PAGE or len(page) < len(found) else None
-        events = [read_envelope(event.body) for _, event in page if event]
-        events = [event for event in events if event.seq <= replay.last_seq]
-        return await self._queue(replay.id, version, rest, endpoint, events), len(page)
+        page = await self._store.events.read(replay.indexes, replay.cursor, replay.end, PAGE, PAGE_BYTES)
+        rest = replace(replay, cursor=page[-1][0] if page else replay.end)
+        finished = not await self._store.events.count(rest.indexes, rest.cursor, rest.end)
+        events = [event.envelope for _, event in page if event and event.envelope.seq <= replay.last_seq]
+        return await self._queue(rest, version, endpoint, events, finished=finished), len(page)
 
     async def _queue(
-        self, replay_id: str, version: bytes, rest: Replay | None, endpoint: Endpoint, events: list[Envelope]
+        self, rest: Replay, version: bytes, endpoint: Endpoint, events: Iterable[Envelope], *, finished: bool
     ) -> int:
-        copies = [_copy(replay_id, event) for event in events if wants(endpoint, event)]
-        with_jobs = [(copy, new_job(self._catalogue, endpoint, copy.id, copy.type, now_ms())) for copy in copies]
-        await self._store.deliveries.advance_replay(replay_id, version, rest, with_jobs)
+        copies = {event.evt_id: _copy(rest.id, event) for event in events if wants(endpoint, event)}
+        sends = [
+            send(original_id, new_job(self._catalogue, endpoint, copy.id, copy.type, now_ms()), copy)
+            for original_id, copy in copies.items()
+        ]
+        await self._replays.advance(rest, version, sends, finished=finished)
         self._courier.wake(endpoint.id)
-        return len(copies)
+        return len(sends)
 
 
 def _check(request: ReplayRequest) -> None:
@@ -158,7 +161,3 @@ def _copy(replay_id: str, original: Envelope) -> NewEvent:
     )
     copy_id = "evt_" + digest(f"{replay_id} {original.evt_id}")
     return NewEvent(copy_id, original.type, members, original.request_key, direct=True)
-
-
-def _milliseconds(moment: datetime) -> int:
-    return max(0, (moment - datetime.fromtimestamp(0, UTC)) // timedelta(milliseconds=1))

@@ -4,7 +4,7 @@ from gateway.clock import now_ms
 from gateway.dispatcher.catalogue import TEST_TYPE, Catalogue
 from gateway.dispatcher.courier import Courier
 from gateway.dispatcher.endpoints import EndpointBook
-from gateway.dispatcher.fanout import new_job
+from gateway.dispatcher.interests import new_job
 from gateway.errors import not_found
 from gateway.store import Store
 from gateway.store.deliveries import job_id

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from gateway.dispatcher.failures import DELIVERED, ENDINGS, FAILED, GIVEN_UP, FailureClass
+from gateway.dispatcher.failures import ENDINGS, FAILED, GIVEN_UP
 from gateway.store import Store
 from gateway.store.records import Endpoint
+from gateway.store.statuses import DELIVERED, FailureClass
 
 LATENCY_SAMPLE = 200
 

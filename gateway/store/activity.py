@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import msgspec
 
+from gateway.providers.model import digest
+from gateway.store import damage
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
 from gateway.store.records import Refused
@@ -25,17 +27,26 @@ class Activity:
 
     async def by_minute(self, minutes: range) -> list[dict[str, int]]:
         """The counts for minutes since the epoch. Two hours are kept."""
-        keys = (f"{self._link.prefix}activity:{minute}" for minute in minutes)
-        return [_numbers(flat) for flat in await asyncio.gather(*(self._link.command("HGETALL", key) for key in keys))]
+        return await asyncio.gather(*(damage.numbers(self._link, f"activity:{minute}") for minute in minutes))
 
     async def latest(self) -> dict[str, int]:
         """When each thing last happened."""
-        return _numbers(await self._link.command("ZRANGE", self._link.prefix + "activity:latest", 0, -1, "WITHSCORES"))
+        flat, latest = await damage.read(self._link, "activity:latest", "zset", "ZRANGE", 0, -1, "WITHSCORES"), {}
+        for name, at in zip(flat[::2], flat[1::2], strict=True):
+            try:
+                latest[name.decode()] = int(float(at))
+            except (ValueError, OverflowError) as error:
+                await self._set_aside("activity:latest", "zset", name, error)
+        return latest
 
     async def refusals(self) -> list[Refused]:
-        notes = await self._link.command("LRANGE", self._link.prefix + "activity:refusals", 0, -1)
-        return [msgspec.json.decode(note, type=Refused) for note in notes]
+        refusals = []
+        for note in await damage.read(self._link, "activity:refusals", "list", "LRANGE", 0, -1):
+            try:
+                refusals.append(msgspec.json.decode(note, type=Refused))
+            except damage.UNREADABLE as error:
+                await self._set_aside("activity:refusals", "list", note, error)
+        return refusals
 
-
-def _numbers(flat: list[bytes]) -> dict[str, int]:
-    return {name.decode(): int(float(value)) for name, value in zip(flat[::2], flat[1::2], strict=True)}
+    async def _set_aside(self, name: str, key_type: damage.KeyType, member: bytes, error: Exception) -> None:
+        await damage.set_aside_part(self._link, name, key_type, [member], error, f"{name}:{digest(member.hex())[:8]}")

@@ -1,14 +1,36 @@
-"""Sets aside records that cannot be read, so that one of them stops nothing else."""
+"""Sets aside records that cannot be read, so that one of them stops nothing else.
+
+Each is kept in the hash `damaged`, under `<kind>:<id>`, until an operator removes it.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, Literal, TypeVar
+
+from msgspec import Struct
 
 from gateway.logs import log
+from gateway.store.errors import StoreUnavailable
 from gateway.store.link import Link
 from gateway.store.scripts import Script
 
 T = TypeVar("T")
-_SET_ASIDE = Script("set_aside")
+KeyType = Literal["hash", "list", "zset"]
+# What decoding raises for bad JSON, bad UTF-8, a wrong type, or endless nesting.
+UNREADABLE = (ValueError, RecursionError)
+_SET_ASIDE, _SET_ASIDE_PART = Script("set_aside"), Script("set_aside_part")
+
+
+class Damaged(Struct, frozen=True):
+    names: list[str]
+    count: int
+
+
+async def names(link: Link, limit: int = 100) -> Damaged:
+    """How many records are set aside, and the names of up to `limit` of them."""
+    key = link.prefix + "damaged"
+    count = await link.command("HLEN", key)
+    some = await link.command("HRANDFIELD", key, limit) if count and limit else []  # HKEYS would have no bound.
+    return Damaged(sorted(name.decode(errors="replace") for name in some), count)
 
 
 async def readable(
@@ -23,7 +45,62 @@ async def readable(
     for record_id, document in found:
         try:
             records.append(decode(document))
-        except ValueError as error:
-            if await link.run(_SET_ASIDE, kind, record_id, document, *indexes):
-                log.error("a damaged record was set aside", record=f"{kind}:{record_id}", reason=str(error)[:200])
+        except UNREADABLE as error:
+            await set_aside(link, kind, record_id, document, error, indexes=indexes)
     return records
+
+
+async def set_aside(
+    link: Link,
+    kind: str,
+    record_id: str,
+    document: bytes,
+    reason: object,
+    *,
+    replacement: bytes = b"",
+    indexes: Sequence[str] = (),
+) -> None:
+    if await link.run(_SET_ASIDE, kind, record_id, document, replacement, *indexes):
+        announce(f"{kind}:{record_id}", reason)
+
+
+async def set_aside_part(
+    link: Link, name: str, key_type: KeyType, parts: Sequence[bytes], reason: object, label: str = ""
+) -> None:
+    """`parts` is one member of a list or sorted set, or a hash's fields, each followed by its value."""
+    if await link.run(_SET_ASIDE_PART, name, key_type, label or name, *parts):
+        announce(label or name, reason)
+
+
+async def read(link: Link, name: str, key_type: KeyType, command: str, *arguments: str | int) -> Any:
+    """Runs a command that reads one key. A key of another type is set aside, and so reads as empty."""
+    try:
+        return await link.command(command, link.prefix + name, *arguments)
+    except StoreUnavailable as error:
+        if "WRONGTYPE" not in str(error):
+            raise
+    await link.run(_SET_ASIDE_PART, name, key_type, name)
+    return await link.command(command, link.prefix + name, *arguments)
+
+
+async def numbers(link: Link, name: str) -> dict[str, int]:
+    """The fields of a hash of counters."""
+    flat, counters, bad = await read(link, name, "hash", "HGETALL"), {}, []
+    for field, value in zip(flat[::2], flat[1::2], strict=True):
+        try:
+            counters[field.decode()] = int(value)
+        except ValueError:
+            bad += [field, value]
+    if bad:
+        await set_aside_part(link, name, "hash", bad, "a counter is not a named whole number")
+    return counters
+
+
+async def log_new(link: Link) -> None:
+    """Names in the log what scripts have set aside by themselves."""
+    for name in await link.command("SPOP", link.prefix + "damaged-unlogged", 100):
+        announce(name.decode(errors="replace"), "a script of the store could not read it")
+
+
+def announce(name: str, reason: object) -> None:
+    log.error("a damaged record was set aside", record=name, reason=str(reason)[:200])

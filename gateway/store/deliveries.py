@@ -1,35 +1,36 @@
-"""The outbox, the jobs that it fans out into, and their attempts, receipts and replays."""
+"""The outbox, the jobs that it fans out into, and their attempts and receipts."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Literal
 
 import msgspec
 from msgspec import Struct
 
-from gateway.store import queues
-from gateway.store.endpoints import decode_endpoint
-from gateway.store.events import draft_of, envelope
+from gateway.store import damage, queues
+from gateway.store.endpoints import read_endpoint
+from gateway.store.envelopes import Envelope
+from gateway.store.events import draft_of, read_event
 from gateway.store.link import Link
 from gateway.store.queues import Page, milliseconds
-from gateway.store.records import Attempt, Endpoint, Job, NewEvent, Receipt, Record, Replay
+from gateway.store.records import Attempt, Endpoint, Job, NewEvent, Receipt, Record
+from gateway.store.replays import Replays
 from gateway.store.scripts import Script
+from gateway.store.statuses import ATTEMPT_STATUSES, RECEIPT_STATUSES
 
 _CLAIM_OUTBOX, _FAN_OUT, _ENQUEUE = Script("claim_outbox"), Script("fan_out"), Script("enqueue")
 _DUE_ENDPOINTS, _CLAIM_JOBS, _ADVANCE_JOB = Script("due_endpoints"), Script("claim_jobs"), Script("advance_job")
-_CLAIM_REPLAYS, _ADVANCE_REPLAY = Script("claim_replays"), Script("advance_replay")
 _SUBMIT_RECEIPT = Script("submit_receipt")
 _encode = msgspec.json.encode
 _decode_job = msgspec.json.Decoder(Job).decode
-_decode_attempt = msgspec.json.Decoder(Attempt).decode
-_decode_receipt = msgspec.json.Decoder(Receipt).decode
+_attempts, _receipts = msgspec.json.Decoder(Attempt), msgspec.json.Decoder(Receipt)
 
 
 class Outbox(Struct, frozen=True):
     token: int
     endpoints_version: bytes | None
-    envelopes: list[bytes]
+    envelopes: list[Envelope]
 
 
 class Claim(Struct, frozen=True):
@@ -72,10 +73,12 @@ def receipt_id(attempt_id: str) -> str:
 class Deliveries:
     def __init__(self, link: Link) -> None:
         self._link = link
+        self.replays = Replays(link)
 
     async def claim_outbox(self, count: int, lease: float) -> Outbox:
-        token, version, *envelopes = await self._link.run(_CLAIM_OUTBOX, count, milliseconds(lease))
-        return Outbox(token, version, [envelope(*parts) for parts in envelopes])
+        token, version, *found = await self._link.run(_CLAIM_OUTBOX, count, milliseconds(lease))
+        events = [await read_event(self._link, event_id.decode(errors="replace"), parts) for event_id, parts in found]
+        return Outbox(token, version, [event.envelope for event in events if event])
 
     async def fan_out(self, token: int, jobs_by_event: Mapping[str, Iterable[Job]]) -> None:
         plan = {event: {job.id: _text(job) for job in jobs} for event, jobs in jobs_by_event.items()}
@@ -87,17 +90,30 @@ class Deliveries:
         )
 
     async def due_endpoints(self) -> list[str]:
-        return [endpoint_id.decode() for endpoint_id in await self._link.run(_DUE_ENDPOINTS)]
+        return [endpoint_id.decode(errors="replace") for endpoint_id in await self._link.run(_DUE_ENDPOINTS)]
 
-    async def claim_jobs(self, endpoint_id: str, count: int, lease: float) -> list[Claim]:
-        token, now, document, *pairs = await self._link.run(_CLAIM_JOBS, endpoint_id, count, milliseconds(lease))
-        if not pairs or not document:
+    async def claim_jobs(
+        self, endpoint_id: str, count: int, lease: float, rebuild: Callable[[Endpoint, Envelope], Job]
+    ) -> list[Claim]:
+        """A job's id names its endpoint and its event, so `rebuild` can make a damaged or missing one afresh."""
+        token, now, document, *found = await self._link.run(_CLAIM_JOBS, endpoint_id, count, milliseconds(lease))
+        if not found or document is None:
             return []
-        endpoint = decode_endpoint(document)
-        return [
-            Claim(_decode_job(pairs[at]), envelope(*pairs[at + 1]), endpoint, token, now)
-            for at in range(0, len(pairs), 2)
-        ]
+        endpoint, _ = await read_endpoint(self._link, endpoint_id.encode(), document)
+        claims = []
+        for raw_id, stored, parts in found:
+            name = raw_id.decode(errors="replace")
+            if not (event := await read_event(self._link, name.split(":")[1], parts)):
+                continue  # Its next claim finds the event gone, and gives it up.
+            try:
+                job = _decode_job(stored)
+                if (job.id, job.event_id) != (name, event.envelope.evt_id):
+                    raise ValueError("it holds another id")
+            except damage.UNREADABLE as error:
+                job = msgspec.structs.replace(rebuild(endpoint, event.envelope), id=name)
+                await damage.set_aside(self._link, "job", name, stored, error, replacement=_encode(job))
+            claims.append(Claim(job, event.body, endpoint, token, now))
+        return claims
 
     async def advance(
         self,
@@ -132,8 +148,7 @@ class Deliveries:
         return int(sum(await asyncio.gather(*(self._link.command("ZCARD", key) for key in keys))))
 
     async def counters(self, endpoint_id: str) -> dict[str, int]:
-        flat = await self._link.command("HGETALL", f"{self._link.prefix}stats:{endpoint_id}")
-        return {name.decode(): int(value) for name, value in zip(flat[::2], flat[1::2], strict=True)}
+        return await damage.numbers(self._link, f"stats:{endpoint_id}")
 
     async def attempts(self, attempt_ids: Iterable[str]) -> list[Attempt]:
         return await queues.load(self._link, "attempt", _decode_attempt, attempt_ids)
@@ -148,7 +163,11 @@ class Deliveries:
         """The attempt's first receipt, which may be this one. None if it has none and its window has closed."""
         arguments = _encode(_filed(receipt)), attempt.job_id, attempt.receipt_deadline or 0
         kept = await self._link.run(_SUBMIT_RECEIPT, *arguments, durable=True)
-        return msgspec.json.decode(kept, type=Receipt) if kept else None
+        if kept is None:
+            return None
+        for first in await damage.readable(self._link, "receipt", _decode_receipt, [(receipt.id, kept)]):
+            return first
+        return await self.submit_receipt(receipt, attempt)  # The first was damaged, and is out of the way now.
 
     async def receipts(self, receipt_ids: Iterable[str]) -> list[Receipt]:
         return await queues.load(self._link, "receipt", _decode_receipt, receipt_ids)
@@ -159,17 +178,17 @@ class Deliveries:
         sets = map(":".join, product(endpoint_ids, statuses))
         return await queues.page(self._link, "receipt", _decode_receipt, sets, offset, limit)
 
-    async def claim_replays(self, count: int, lease: float) -> list[tuple[Replay, bytes]]:
-        """Each replay with the version of it that `advance_replay` expects."""
-        documents = await self._link.run(_CLAIM_REPLAYS, count, milliseconds(lease))
-        return [(msgspec.json.decode(document, type=Replay), document) for document in documents]
 
-    async def advance_replay(
-        self, replay_id: str, version: bytes, rest: Replay | None, copies: Iterable[tuple[NewEvent, Job]]
-    ) -> None:
-        """Queues `copies`, and keeps the `rest` of the range for later. A new replay has an empty version."""
-        entries = _encode([(draft_of(event), job.id, _text(job)) for event, job in copies])
-        await self._link.run(_ADVANCE_REPLAY, replay_id, version, _encode(rest) if rest else "", entries, durable=True)
+def _decode_attempt(document: bytes) -> Attempt:
+    if (attempt := _attempts.decode(document)).status not in ATTEMPT_STATUSES:
+        raise ValueError("its status is unknown")
+    return attempt
+
+
+def _decode_receipt(document: bytes) -> Receipt:
+    if (receipt := _receipts.decode(document)).status not in RECEIPT_STATUSES:
+        raise ValueError("its status is unknown")
+    return receipt
 
 
 def _text(record: Record) -> str:

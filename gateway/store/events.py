@@ -8,15 +8,29 @@ from itertools import islice
 from typing import Any
 
 import msgspec
+from msgspec import Struct
 
+from gateway.clock import now_us
 from gateway.providers.model import Outcome, Relay, digest
 from gateway.providers.payload import LOWEST_SEQUENCE, timestamp
+from gateway.store import damage
+from gateway.store.envelopes import Envelope, read_envelope
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
-from gateway.store.records import NewEvent, Origin, Record, StoredEvent
+from gateway.store.records import NewEvent, Origin, Record
 from gateway.store.scripts import Script
 
-_PUBLISH, _RELAY = Script("publish"), Script("relay")
+_PUBLISH, _RELAY, _READ = Script("publish"), Script("relay"), Script("read_events")
+_FIELDS = ("body", "draft", "seq", "origin", "chain", "block", "attempts")
+
+
+class StoredEvent(Struct, frozen=True):
+    body: bytes
+    envelope: Envelope
+    origin: Origin | None = None
+    chain: str | None = None
+    block: str | None = None
+    attempt_ids: list[str] = []
 
 
 def sortable(number: int) -> str:
@@ -64,6 +78,37 @@ def envelope(body: bytes | None, draft: bytes, seq: bytes) -> bytes:
     return draft.replace(b',"request":', stamp + b',"request":', 1)
 
 
+async def read_event(link: Link, event_id: str, values: Sequence[Any]) -> StoredEvent | None:
+    """The event whose first `_FIELDS` have these values. A damaged envelope is set aside, and leaves the rest of the
+    hash for retention to remove with its attempts. A damaged origin costs only itself."""
+    body, draft, seq, origin, chain, block, attempts = (*values, None, None, None, None)[: len(_FIELDS)]
+    if body is None and draft is None:
+        return None
+    name = f"event:{event_id}"
+    try:
+        whole = envelope(body, draft or b"", seq or b"")
+        whole.decode()  # The payload is not parsed, so nothing else would check it.
+        if (parsed := read_envelope(whole)).evt_id != event_id:
+            raise ValueError("it holds another id")
+    except damage.UNREADABLE as error:
+        await damage.set_aside_part(link, name, "hash", [b"body", body or b"", b"draft", draft or b""], error)
+        return None
+    source = None
+    try:
+        source = msgspec.json.decode(origin, type=Origin) if origin else None
+    except damage.UNREADABLE as error:
+        await damage.set_aside_part(link, name, "hash", [b"origin", origin], error)
+    return StoredEvent(whole, parsed, source, _text(chain) or None, _text(block) or None, _text(attempts).split())
+
+
+def _text(value: bytes | None) -> str:
+    return (value or b"").decode(errors="replace")
+
+
+def id_of_entry(entry: str) -> str:
+    return entry.rpartition(":")[2]
+
+
 def new_event_id() -> str:
     return "evt_" + secrets.token_hex(13)
 
@@ -102,27 +147,25 @@ class Events:
         return Outcome(verdict.decode())
 
     async def get(self, event_id: str) -> StoredEvent | None:
-        key = f"{self._link.prefix}event:{event_id}"
-        body, draft, seq, origin, chain, block, attempts = await self._link.command(
-            "HMGET", key, "body", "draft", "seq", "origin", "chain", "block", "attempts"
-        )
-        if body is None and draft is None:
-            return None
-        return StoredEvent(
-            envelope(body, draft, seq),
-            msgspec.json.decode(origin, type=Origin) if origin else None,
-            chain.decode() if chain else None,
-            block.decode() if block else None,
-            (attempts or b"").decode().split(),
-        )
+        values = await damage.read(self._link, f"event:{event_id}", "hash", "HMGET", *_FIELDS)
+        return await read_event(self._link, event_id, values)
+
+    async def load(self, event_ids: Sequence[str], max_bytes: int) -> list[StoredEvent | None]:
+        """The first of these events, up to and with the one that passes `max_bytes`. One that is gone is None."""
+        found = await self._link.run(_READ, max_bytes, msgspec.json.encode(_FIELDS), *event_ids)
+        return [
+            await (read_event(self._link, event_id, values) if values else self.get(event_id))
+            for event_id, values in zip(event_ids, found, strict=False)
+        ]
 
     async def types(self) -> list[str]:
         """The types that the log holds, which a catalogue of today may no longer list."""
         shelves = await self._link.command("SMEMBERS", self._link.prefix + "shelves")
-        return sorted(shelf.decode() for shelf in shelves if shelf != b"direct")
+        return sorted(_text(shelf) for shelf in shelves if shelf != b"direct")
 
     async def last_seq(self) -> int:
-        return int(await self._link.command("GET", self._link.prefix + "seq") or 0)
+        seq = await self._link.command("GET", self._link.prefix + "seq") or b"0"
+        return int(seq) if seq.isdigit() else now_us()  # The next event mends it.
 
     async def last_block(self, chain: str) -> int | None:
         indexes, _, _ = block_range(await self.types(), chain, 0, 0)
@@ -132,14 +175,17 @@ class Events:
     async def count(self, indexes: Sequence[str], after: str, before: str) -> int:
         return int(sum(await self._each(indexes, "ZLEXCOUNT", f"({after}", f"({before}")))
 
-    async def read(
-        self, indexes: Sequence[str], after: str, before: str, count: int
-    ) -> list[tuple[str, StoredEvent | None]]:
-        """The next entries of the merged indexes, each with its event unless that has just expired."""
+    async def entries(self, indexes: Sequence[str], after: str, before: str, count: int) -> list[str]:
+        """The next entries of the merged indexes."""
         found = await self._each(indexes, "ZRANGE", f"({after}", f"({before}", "BYLEX", "LIMIT", 0, count)
-        entries = [entry.decode() for entry in islice(heapq.merge(*found), count)]
-        events = await asyncio.gather(*(self.get(entry.rpartition(":")[2]) for entry in entries))
-        return list(zip(entries, events, strict=True))
+        return [entry.decode() for entry in islice(heapq.merge(*found), count)]
+
+    async def read(
+        self, indexes: Sequence[str], after: str, before: str, count: int, max_bytes: int = 1 << 20
+    ) -> list[tuple[str, StoredEvent | None]]:
+        """The next entries, each with its event, for as far as `load` goes."""
+        entries = await self.entries(indexes, after, before, count)
+        return list(zip(entries, await self.load([id_of_entry(entry) for entry in entries], max_bytes), strict=False))
 
     async def _each(self, indexes: Sequence[str], command: str, *arguments: str | int) -> list[Any]:
         return await asyncio.gather(

@@ -43,7 +43,8 @@ async def page(
 ) -> Page[T]:
     indexes = [f"{kind}s:{name}" for name in sets]
     total, *found = await link.run(_PAGE, kind, offset, limit, *indexes)
-    items = await readable(link, kind, decode, [(name.decode(), document) for name, document in found], indexes)
+    named = [(name.decode(errors="replace"), document) for name, document in found]
+    items = await readable(link, kind, decode, named, indexes)
     return Page(items, total - len(found) + len(items))
 
 
@@ -51,4 +52,6 @@ async def load(link: Link, kind: str, decode: Callable[[bytes], T], ids: Iterabl
     """Those of the records that exist."""
     ids = list(ids)
     documents = await link.command("MGET", *(f"{link.prefix}{kind}:{name}" for name in ids)) if ids else []
-    return await readable(link, kind, decode, [pair for pair in zip(ids, documents, strict=True) if pair[1]])
+    return await readable(
+        link, kind, decode, [pair for pair in zip(ids, documents, strict=True) if pair[1] is not None]
+    )

@@ -93,12 +93,12 @@ class NewEvent(Record):
     recalls: str | None = None
 
 
-class StoredEvent(Struct, frozen=True):
-    body: bytes
-    origin: Origin | None
-    chain: str | None
-    block: str | None
-    attempt_ids: list[str]
+class Interest(Record):
+    """What an endpoint asked for until a moment, in microseconds."""
+
+    until: int
+    subscriptions: list[str]
+    scopes: dict[str, list[str]] = {}
 
 
 class Endpoint(Record):
@@ -119,6 +119,9 @@ class Endpoint(Record):
     rotation: str | None = None  # The operation id of the last rotation.
     disabled_reason: str | None = None
     auto_disabled: bool = False
+    headers: dict[str, str] = {}  # Each value is sealed, like `secret`.
+    earlier_interests: list[Interest] = []  # Oldest first. A recovery tells by them what the endpoint missed.
+    purging: bool = False
 
     def secrets_at(self, now: int) -> list[str]:
         if self.previous_secret and now < self.previous_expires_at:
@@ -169,8 +172,16 @@ class Receipt(Record):
     event_hash: str
 
 
+class Progress(Record):
+    """How far a recovery has come, in events."""
+
+    total: int
+    examined: int = 0
+    queued: int = 0
+
+
 class Replay(Record):
-    """A range being replayed. `cursor` and `end` are bounds on entries of the `indexes`."""
+    """A range being replayed or recovered. `cursor` and `end` are bounds on entries of the `indexes`."""
 
     id: str
     endpoint_id: str
@@ -178,6 +189,7 @@ class Replay(Record):
     cursor: str
     end: str
     last_seq: int  # Events written after the request are not part of it.
+    recovery: Progress | None = None
 
 
 class Refused(Record):

@@ -2,6 +2,9 @@
 
 from typing import Literal
 
+import msgspec
+
+from gateway.store import damage
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
 from gateway.store.scripts import Script
@@ -12,6 +15,10 @@ _BEGIN, _END = Script("begin_request"), Script("end_request")
 Standing = Literal["yours", "answered", "busy", "conflict"]
 
 
+class _Answer(msgspec.Struct):
+    data: msgspec.Raw
+
+
 class Requests:
     def __init__(self, link: Link) -> None:
         self._link = link
@@ -20,6 +27,15 @@ class Requests:
         """With "yours" comes the operation id to use, and with "answered" the answer."""
         times = milliseconds(lease), milliseconds(KEEP_SECONDS)
         standing, *rest = await self._link.run(_BEGIN, slot, fingerprint, operation, *times)
+        if standing == b"answered":
+            try:
+                msgspec.json.decode(rest[0], type=_Answer)
+                rest[0].decode()
+            except damage.UNREADABLE as error:
+                # The work is then done again under the same operation id, which creates nothing twice.
+                await damage.set_aside_part(self._link, f"request:{slot}", "hash", [b"answer", rest[0]], error)
+                await self.release(slot)
+                return "busy", b""
         return standing.decode(), rest[0] if rest else b""
 
     async def answer(self, slot: str, answer: bytes) -> None:

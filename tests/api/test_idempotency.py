@@ -58,6 +58,7 @@ def test_racing_copies_of_each_mutation_act_once(gateway, store, monitor, subscr
         "create_endpoint": {"url": subscriber.server.url, "subscriptions": ["nothing"]},
         "update_endpoint": {"displayName": "new"},
         "replay_events": {"evtId": event_id},
+        "recover_events": {"since": "2020-01-01T00:00:00Z"},
     }.get(name)
     endpoints = store.client.hlen("{custody}:endpoints")
 

@@ -51,7 +51,8 @@ def known(gateway, subscriber):
     calls.decide(gateway, "dfns", subject)
     request = subscriber.received(event_id)
     receipt = gateway.data("POST", "/webhook-receipts", make_receipt(request.body, request.headers, subscriber.secret))
-    return receipt | {"provider": "dfns", "subjectId": subject}
+    recovery = subscriber.post("recoveries", {"since": "2020-01-01T00:00:00Z"})
+    return receipt | {"recoveryId": recovery["recoveryId"], "provider": "dfns", "subjectId": subject}
 
 
 @pytest.mark.timeout(120 + EXAMPLES)
@@ -60,6 +61,8 @@ def test_every_answer_is_documented(gateway, schema, subscriber, known, method, 
     operation = schema[path][method]
     ids = known if "receipts" in path else known | {"id": subscriber.id}
     subscriber.patch(disabled=False)
+    if method == "DELETE":  # It may be purged.
+        ids = ids | {"id": Subscriber(gateway, subscriber.server).id}
 
     def confine(request):
         """Judges the very bytes that leave: no generated URL reaches the gateway, and nothing waits."""

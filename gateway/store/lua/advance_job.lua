@@ -1,14 +1,15 @@
 #!lua flags=allow-oom
 -- One step of a leased job: saves its attempt and counters, then removes it, reschedules it, or leaves it leased.
 -- Returns for how many milliseconds the endpoint has only failed.
--- uses: base, queue, deliveries
+-- uses: base, queue, damage, deliveries, attempts
 local step = cjson.decode(ARGV[1])
 local queue = job_parts(step.job_id)
-local stats = P .. 'stats:' .. step.endpoint_id
+local stats = 'stats:' .. step.endpoint_id
+if not has_endpoint(step.endpoint_id) then return 0 end -- It was purged while the attempt was under way.
 
 -- An attempt that was made is kept even if the lease has passed on.
 if step.attempt then save_attempt(step.attempt) end
-for _, counter in ipairs(step.counters or {}) do call('HINCRBY', stats, counter, 1) end
+for _, counter in ipairs(step.counters or {}) do count_in(stats, counter, 1) end
 
 if holds_lease(queue, step.job_id, step.token) then
   if not step.job then
@@ -23,12 +24,12 @@ if holds_lease(queue, step.job_id, step.token) then
 end
 
 if step.health == 'succeeded' then
-  call('HDEL', stats, 'failing_since')
+  call('HDEL', typed(stats, 'hash'), 'failing_since')
 elseif step.health == 'failed' then
   -- Silence is not failure. Retries are never this far apart, so such a gap starts a new stretch.
-  if now - (call('HGET', stats, 'last_failed') or now) > 12 * 3600000 then call('HDEL', stats, 'failing_since') end
-  call('HSET', stats, 'last_failed', now)
-  call('HSETNX', stats, 'failing_since', now)
-  return now - call('HGET', stats, 'failing_since')
+  local resumed = now - (number_in(stats, 'last_failed') or now) > 12 * 3600000
+  local since = not resumed and math.min(number_in(stats, 'failing_since') or now, now) or now
+  call('HSET', P .. stats, 'last_failed', now, 'failing_since', since)
+  return now - since
 end
 return 0

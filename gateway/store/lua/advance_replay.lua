@@ -1,19 +1,29 @@
 #!lua
--- Queues one page of a replay and moves its cursor, if the replay is still as the caller read it (or, for a first
--- page, has not begun). An empty ARGV[3] ends it. ARGV[4] is a list of {event, job id, job}.
--- uses: base, queue, events, deliveries
-local id, expected, replay = ARGV[1], ARGV[2], ARGV[3]
-local key = P .. 'replay:' .. id
+-- Queues one page of a replay or a recovery and moves its cursor, if it is still as the caller read it (or, for a
+-- first page, has not begun). Without `rest` it ends, and a recovery then leaves its `result`.
+-- uses: base, queue, events, damage, deliveries, recoveries
+local expected, step = ARGV[1], cjson.decode(ARGV[2])
+local id, key = step.id, typed('replay:' .. step.id, 'string')
 if (call('GET', key) or '') ~= expected then return end
 if expected == '' and not call('SET', P .. 'enqueued:' .. id, 1, 'NX', 'EX', 86400) then return end
-for _, entry in ipairs(cjson.decode(ARGV[4])) do
-  append_event(entry[1])
-  add_job(entry[2], entry[3])
+if not has_endpoint(step.endpoint_id) then step = {} end
+
+for _, send in ipairs(step.sends or {}) do
+  if send.copy then
+    append_event(send.copy)
+    if add_job(send.job_id, send.job) then list_on_event(send.original_id, 'resends', send.job_id) end
+  elseif lacks(step.endpoint_id, send.original_id) then
+    add_job(send.job_id, send.job)
+  end
 end
-if replay == '' then
-  call('DEL', key)
-  unschedule('replays', id)
-else
-  call('SET', key, replay)
-  schedule('replays', id, now_us)
+if step.rest then
+  call('SET', key, step.rest)
+  return schedule('replays', id, now_us)
+end
+call('DEL', key)
+unschedule('replays', id)
+if step.result then
+  local results = typed('recoveries:' .. step.endpoint_id, 'list')
+  call('LPUSH', results, step.result)
+  call('LTRIM', results, 0, ARGV[3] - 1)
 end

@@ -5,4 +5,5 @@
 local operation, job_id, job, event = ARGV[1], ARGV[2], ARGV[3], optional(ARGV[4])
 if not call('SET', P .. 'enqueued:' .. operation, 1, 'NX', 'EX', 86400) then return end
 if event then append_event(cjson.decode(event)) end
-add_job(job_id, job)
+local _, event_id = job_parts(job_id)
+if add_job(job_id, job) and not event then list_on_event(event_id, 'resends', job_id) end

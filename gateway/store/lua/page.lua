@@ -1,5 +1,6 @@
 #!lua flags=no-writes
 -- One page, newest first, of the records in several disjoint sorted sets. Returns {total, {id, record}, ...}.
+-- A record that is listed but missing, or of another Redis type, is ''.
 -- ARGV: the records' key prefix, offset, limit, then the sets.
 -- uses: base
 local kind, offset, limit = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
@@ -37,7 +38,7 @@ table.sort(entries, function(a, b) return a[1] > b[1] or a[1] == b[1] and a[2] >
 local reply = {total}
 for index = skip + 1, math.min(#entries, skip + limit) do
   local id = entries[index][2]
-  local document = call('GET', P .. kind .. ':' .. id)
-  if document then reply[#reply + 1] = {id, document} end
+  local document = redis.pcall('GET', P .. kind .. ':' .. id)
+  reply[#reply + 1] = {id, type(document) == 'string' and document or ''}
 end
 return reply

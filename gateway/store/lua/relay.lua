@@ -1,8 +1,13 @@
 #!lua
 -- Appends a relayed event unless its stream has had it, or a later one. Returns the verdict.
--- uses: base, events
-local key, order, retention_ms = P .. 'relay:' .. ARGV[1], ARGV[2], ARGV[3]
+-- uses: base, events, damage
+local name, order, retention_ms = 'relay:' .. ARGV[1], ARGV[2], ARGV[3]
+local key = typed(name, 'string')
 local mark = call('GET', key)
+if mark and (#mark ~= #order or string.find(mark, '%D')) then
+  set_aside(name)
+  mark = nil
+end
 local verdict = not mark and 'stored' or order > mark and 'stored' or order == mark and 'duplicate' or 'stale'
 -- A repeat writes too, so that WAIT has a write to wait for.
 call('SET', key, verdict == 'stored' and order or mark, 'PX', retention_ms)

@@ -1,12 +1,13 @@
 #!lua
 -- Keeps an attempt's first receipt if its window is open, and wakes the job. Returns the kept receipt, or nil if late.
--- uses: base, queue, deliveries
+-- uses: base, queue, damage, deliveries
 local receipt, job_id, deadline = cjson.decode(ARGV[1]), ARGV[2], tonumber(ARGV[3])
-local first = call('GET', P .. 'receipt:' .. receipt.id)
+local first = call('GET', typed('receipt:' .. receipt.id, 'string'))
 if first then return first end
 if now >= deadline then return nil end
 file_record('receipt', receipt)
-local job = call('GET', P .. 'job:' .. job_id)
-local awaited = job and cjson.decode(job).awaiting
-if awaited and receipt_id_of(awaited) == receipt.id then hasten((job_parts(job_id)), job_id, now_us) end
+local awaited = members_of(redis.pcall('GET', P .. 'job:' .. job_id)).awaiting
+if type(awaited) == 'string' and receipt_id_of(awaited) == receipt.id then
+  hasten((job_parts(job_id)), job_id, now_us)
+end
 return receipt.document

@@ -1,24 +1,24 @@
 #!lua flags=allow-oom
 -- Removes a shelf's events that are past the retention period and owed to nobody, with their attempts and receipts.
 -- Starts after the entry ARGV[4]. Returns the entry to go on from, or nil at the end.
--- uses: base, queue, deliveries
+-- uses: base, queue, damage, deliveries, attempts
 local shelf, retention_ms, count, after = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local log = P .. 'log:' .. shelf
 local cutoff = string.format('(%016d', math.max(0, now_us - retention_ms * 1000))
 local entries = call('ZRANGE', log, '(' .. after, cutoff, 'BYLEX', 'LIMIT', 0, count)
 local attempts_left = 1000 -- An event has some for every endpoint, and callbacks wait while this runs.
 for _, entry in ipairs(entries) do
-  local id = string.match(entry, '[^:]+$')
-  local holds, attempts, chain, block = unpack(call('HMGET', P .. 'event:' .. id, 'holds', 'attempts', 'chain', 'block'))
+  local id = string.match(entry, '[^:]*$')
+  local key = typed('event:' .. id, 'hash')
+  local holds, attempts, chain, block = unpack(call('HMGET', key, 'holds', 'attempts', 'chain', 'block'))
   if (tonumber(holds) or 0) <= 0 and not call('ZSCORE', P .. 'due:outbox', id) then
     for attempt_id in string.gmatch(attempts or '', '%S+') do
-      unlist_record('attempt', attempt_id)
-      unlist_record('receipt', receipt_id_of(attempt_id))
-      call('DEL', P .. 'attempt:' .. attempt_id, P .. 'receipt:' .. receipt_id_of(attempt_id))
+      remove_record('attempt', attempt_id)
+      remove_record('receipt', receipt_id_of(attempt_id))
       attempts_left = attempts_left - 1
     end
-    if block then call('ZREM', P .. 'blocks:' .. chain .. ':' .. shelf, block .. ':' .. entry) end
-    call('DEL', P .. 'event:' .. id)
+    if chain and block then call('ZREM', P .. 'blocks:' .. chain .. ':' .. shelf, block .. ':' .. entry) end
+    call('DEL', key)
     call('ZREM', log, entry)
     if attempts_left <= 0 then return entry end
   end

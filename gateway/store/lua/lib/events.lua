@@ -30,9 +30,3 @@ local function append_event(event)
     call('ZADD', P .. 'due:outbox', at_once(seq), id)
   end
 end
-
--- What `envelope` in gateway/store/events.py takes, or nil if the event is gone. Format 1 wrote a whole `body`.
-local function stored_envelope(key)
-  local parts = call('HMGET', key, 'body', 'draft', 'seq')
-  return (parts[1] or parts[2]) and parts or nil
-end

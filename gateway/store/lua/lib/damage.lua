@@ -1,0 +1,49 @@
+-- What cannot be read moves to the hash `damaged`, so that it stops nothing else. See gateway/store/damage.py.
+
+local function content_of(name)
+  local kind = call('TYPE', P .. name).ok
+  if kind == 'hash' then return cjson.encode(call('HGETALL', P .. name)) end
+  return call(kind == 'string' and 'GET' or 'DUMP', P .. name)
+end
+
+-- A script cannot write to the gateway's log, so it leaves the name for `damage.log_new`.
+local function keep_damaged(name)
+  call('HSET', P .. 'damaged', name, content_of(name))
+  call('SADD', P .. 'damaged-unlogged', name)
+end
+
+local function set_aside(name)
+  keep_damaged(name)
+  call('DEL', P .. name)
+end
+
+-- Makes sure that a key is of this Redis type, or absent. Returns the key.
+local function typed(name, kind)
+  local found = call('TYPE', P .. name).ok
+  if found ~= kind and found ~= 'none' then set_aside(name) end
+  return P .. name
+end
+
+-- A field of a hash, unless it does not match the pattern.
+local function field_like(name, field, pattern)
+  local value = call('HGET', typed(name, 'hash'), field)
+  if not value or string.match(value, pattern) then return value or nil end
+  keep_damaged(name)
+  call('HDEL', P .. name, field)
+end
+
+local function number_in(name, field)
+  return tonumber(field_like(name, field, '^%d+$'))
+end
+
+local function count_in(name, field, by)
+  if type(redis.pcall('HINCRBY', P .. name, field, by)) == 'number' then return end
+  keep_damaged(name)
+  call('HSET', typed(name, 'hash'), field, by)
+end
+
+-- The members of a JSON object. Anything else has none.
+local function members_of(document)
+  local parsed, members = pcall(cjson.decode, document)
+  return parsed and type(members) == 'table' and members or {}
+end

@@ -1,0 +1,8 @@
+-- What `envelope` in gateway/store/events.py takes, or nil if the event is gone. Format 1 wrote a whole `body`.
+-- It needs `damage`.
+local function stored_envelope(id)
+  local name = 'event:' .. id
+  local parts = call('HMGET', typed(name, 'hash'), 'body', 'draft', 'seq')
+  if parts[1] or parts[2] then return parts end
+  if call('EXISTS', P .. name) == 1 and call('HEXISTS', P .. 'damaged', name) == 0 then keep_damaged(name) end
+end
