@@ -1,13 +1,16 @@
 """An endpoint's own headers, recoveries and purging."""
 
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from click.testing import CliRunner
 
+from gateway.cli.endpoints import endpoints
 from gateway.store.endpoints import PURGE_BATCH
 from tests.dispatcher.subscribers import Subscriber, in_turn, refusal
-from tests.support.processes import wait_for
+from tests.support.processes import API_KEY, wait_for
 
 PREFIX = "{custody}:"
 LATER = (503, b"", {"retry-after": "3600"})
@@ -129,3 +132,27 @@ def test_a_long_range_is_streamed_and_a_purge_leaves_nothing(gateway, store, lab
     assert store.client.keys(f"*{subscriber.id}*") + store.client.keys("*whp_1") == []
     assert store.client.exists(*attempts) == 0
     assert {tuple(store.client.hmget(f"{PREFIX}event:{event}", "holds", "attempts")) for event in events} == {("0", "")}
+
+
+def test_the_commands(gateway, lab, monkeypatch):
+    def run(*arguments, answer=None):
+        result = CliRunner().invoke(endpoints, [*arguments, "--url", gateway.url], input=answer)
+        return result.exit_code, result.output
+
+    monkeypatch.setenv("GATEWAY_API_KEY", API_KEY)
+    subscriber = Subscriber(gateway, lab.stand_in(in_turn(400, 200)), displayName="Ledger\x1b[2J")
+    event_id = subscriber.publish()
+    subscriber.attempts(1)
+    assert re.search(rf"{subscriber.id} +Ledger\\x1b\[2J +{subscriber.server.url} +enabled", run("list")[1])
+
+    recover = ("recover", subscriber.id, "--since", "2020-01-01")
+    assert run("recover", subscriber.id, "--since", "lately")[0] == 2
+    assert run(*recover, answer="n\n") == (1, "1 event will be sent.\nGo on? [y/N]: n\nAborted!\n")
+    assert run(*recover, "--yes")[1].endswith("Queued 1 event.\n")
+    assert [request.json["evt_id"] for request in subscriber.settled(2)] == [event_id] * 2
+    assert run(*recover) == (0, "There is nothing to recover.\n")
+
+    assert "Only a disabled endpoint can be purged" in run("purge", subscriber.id)[1]
+    subscriber.patch(disabled=True)
+    assert run("purge", subscriber.id) == (0, "Purged.\n")
+    assert subscriber.id not in run("list")[1]
