@@ -51,7 +51,7 @@ def assert_retried(subscriber, failure):
         (500, "HTTP_5XX"),
         (raw(b"not HTTP\r\n\r\n"), "INVALID_RESPONSE"),
         (raw(b""), "INVALID_RESPONSE"),
-        (raw(b"HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\nhalf"), "INVALID_RESPONSE"),
+        (raw(b"HTTP/1.1 500 Oops\r\ncontent-length: 9\r\n\r\nhalf"), "INVALID_RESPONSE"),
     ],
 )
 def test_answers_that_are_retried(subscribe, answer, failure):
@@ -101,7 +101,7 @@ def test_dripping_answers_end_at_the_deadline_and_leak_no_connection(subscribe):
             return 200
         dripped.add(request.json["evt_id"])
         with contextlib.suppress(OSError):
-            request.connection.sendall(b"HTTP/1.1 200 OK\r\ncontent-length: 100000\r\n\r\n")
+            request.connection.sendall(b"HTTP/1.1 500 Oops\r\ncontent-length: 100000\r\n\r\n")
             while not subscriber.server.closing.wait(0.5):
                 request.connection.sendall(b".")
         return closed.append(request)
