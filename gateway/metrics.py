@@ -6,6 +6,7 @@ from itertools import product
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.samples import Sample
 
 PREFIX = "custody_gateway_"
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15)
@@ -35,7 +36,16 @@ class Metrics:
         ours = [metric for metric in counters.collect() if metric.name.startswith(PREFIX)]
         for metric in ours:
             metric.samples = [sample for sample in metric.samples if sample.name != f"{metric.name}_created"]
-        return generate_latest(_Fixed([*ours, *gauges]))
+        everything = [*ours, *gauges]
+        for metric in everything:
+            metric.samples = list(map(_with_account, metric.samples))
+        return generate_latest(_Fixed(everything))
+
+
+def _with_account(sample: Sample) -> Sample:
+    """The source `fireblocks/eu` is two labels. The default account's series have no `account`, as they never had."""
+    provider, _, account = sample.labels.get("provider", "").partition("/")
+    return sample._replace(labels=sample.labels | {"provider": provider, "account": account}) if account else sample
 
 
 class _Fixed:

@@ -8,67 +8,72 @@ from typing import Any
 from gateway.dispatcher import Dispatcher
 from gateway.dispatcher.catalogue import catalogue_for
 from gateway.http import clients
+from gateway.http.urls import url_as_given
 from gateway.inbound import waiters
+from gateway.inbound.evidence import Evidence
+from gateway.inbound.outage import Outage
 from gateway.inbound.pipeline import Pipeline
 from gateway.inbound.polling import Poller
+from gateway.inbound.quarantine import Doorman
+from gateway.inbound.recheck import Rechecker
+from gateway.inbound.recorder import Recorder
 from gateway.inbound.report import Reporter
 from gateway.inbound.signaller import Signaller
-from gateway.inbound.sources import build_sources
-from gateway.logs import log
+from gateway.inbound.sources import build_sources, key_finder
+from gateway.inbound.spool import Spool, spool_folder
 from gateway.masterkey import MasterKey
 from gateway.metrics import Metrics
 from gateway.monitor import BuiltinMonitor, HttpMonitor, Monitor, RestateMonitor
 from gateway.settings import Settings
-from gateway.settings.schema import MonitorSettings
-from gateway.store import Link, Store
+from gateway.startup import Upgrader, open_store
+from gateway.store import Store, pulse
 from gateway.worker import every, surviving
 
+__all__ = ["Services", "open_store"]
 
-def open_store(settings: Settings, url: str, deadline: float | None = None) -> Store:
-    own = settings.gateway
-    return Store(
-        Link(url, own.redis_prefix, wait_replicas=own.redis_wait_replicas, deadline=deadline or own.redis_timeout),
-        own.retention,
-    )
+ADOPT_SECONDS = 2.0
+LAST_WRITE_BACK_SECONDS = 3.0
 
 
 class Services:
     def __init__(self, settings: Settings, store: Store) -> None:
-        assert settings.gateway.master_key is not None
+        own = settings.gateway
+        assert own.master_key is not None
         self.settings, self.store = settings, store
-        self.master = MasterKey(settings.gateway.master_key)
-        self.metrics = Metrics()
+        self.master = MasterKey(own.master_key, own.master_key_previous)
+        self.metrics = metrics = Metrics()
         self.fetcher = clients.provider_fetcher(settings)
         self.sources = build_sources(settings, self.fetcher)
         self.deciding = [name for name, source in self.sources.items() if not source.provider.relayed]
-        self.report = Reporter(store, self.metrics, self.sources)
-        self.signaller = Signaller(store, _monitor(settings.monitor), self.report, settings.monitor.timeout)
+        self.keys_of = key_finder(settings)
+
+        self.report = Reporter(store, metrics, self.sources)
+        self.signaller = Signaller(store, _monitor(settings), self.report, settings.monitor.timeout)
         self.waiters = waiters.Waiters(store)
-        self.pipeline = Pipeline(
-            store,
-            self.signaller,
-            self.report,
-            self.waiters,
-            cap=settings.gateway.max_body_bytes,
-            poll_after=settings.poll.interval,
-        )
+        self.evidence = Evidence(self.master, keep_bodies=own.keep_bodies)
+        self.spool = Spool(spool_folder(own), self.master, own.spool_bytes)
+        self.recorder = Recorder(store, self.signaller, self.report, self.waiters, follow=settings.monitor.follow)
+        self.rechecker = Rechecker(store, self.evidence, self.recorder, self.sources, metrics)
+        self._outage = Outage(store, self.spool, self.recorder, self.signaller, self.sources, metrics)
+        self._outage.on_quarantined = self.rechecker.recheck_soon
+        doorman = Doorman(own.quarantine_bytes, metrics, self.sources)
+        self.pipeline = Pipeline(self.evidence, doorman, self.recorder, self.signaller, self._outage)
+
         guard = clients.delivery_guard(settings)
+        sender = clients.delivery_sender(settings, guard)
         self.dispatcher = Dispatcher(
-            settings.outbound,
-            store,
-            catalogue_for(settings),
-            self.master,
-            self.metrics,
-            guard,
-            clients.delivery_sender(settings, guard),
+            settings.outbound, store, catalogue_for(settings), self.master, metrics, guard, sender
         )
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Runs the background work. At the end it lets what is in hand finish."""
+        self.spool.open()
+        self.store.pulse.monitor_claim = _monitor_claim(self.settings)
         with surviving("connecting"):
             await self.store.link.connect()
-        await self.store.watch_health()
+        with surviving("connecting"):
+            await self.store.pulse.watch()
         tasks = [asyncio.create_task(work) for work in self._background_work()]
         try:
             yield
@@ -79,13 +84,10 @@ class Services:
             await self.close()
 
     async def close(self) -> None:
-        with surviving("closing"):
-            await self.pipeline.backlog.write_back()
+        with surviving("closing"), contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._outage.write_back(), LAST_WRITE_BACK_SECONDS)
             await self.report.flush()
-        for held in self.pipeline.backlog:
-            # The last trace of it, for whoever has to put it back.
-            signal = held.entries[-1].signal.decode()
-            log.error("a decision was never stored", signal=signal, monitor_has_it=bool(held.taken))
+        await self._outage.close()
         for source in self.sources.values():
             await source.keys.close()
         await self.dispatcher.close()
@@ -97,8 +99,12 @@ class Services:
         work = [
             self.signaller.run_redriver(),
             self.dispatcher.run(),
-            every(0.5, self.store.watch_health),
-            every(0.25, self.pipeline.backlog.write_back),
+            every(pulse.SECONDS, self.store.pulse.watch),
+            every(1, Upgrader(self.settings, self.store).upgrade_if_needed),
+            every(1, self.signaller.warn_of_missing_monitor),
+            every(ADOPT_SECONDS, self.spool.adopt),
+            every(0.1, self._outage.write_back),
+            every(0.25, self.rechecker.recheck_what_is_due),
             every(waiters.CHECK_SECONDS, self.waiters.check),
             every(1, self.report.flush),
             every(min(60, self.store.retention / 2), self.store.sweep),
@@ -106,22 +112,32 @@ class Services:
         for source in self.sources.values():
             work.append(every(1, source.keys.refresh_if_due))
             if source.api:
-                poller = Poller(source, source.api, self.store, self.pipeline, self.report, self.settings.poll.interval)
-                work.append(poller.worker.run())
+                work.append(Poller(source, self.store, self.evidence, self.pipeline, self.report).worker.run())
         return work
 
 
-def _monitor(own: MonitorSettings) -> Monitor:
+def _monitor(settings: Settings) -> Monitor:
+    own = settings.monitor
     if own.chosen_kind == "builtin" or own.url is None:
         return BuiltinMonitor()
+    url, sender = url_as_given(own.url), clients.monitor_sender(settings)
+    secrets = [secret for secret in (own.secret, own.secret_previous) if secret]
     if own.chosen_kind == "http":
-        return HttpMonitor(own.url, secret=own.secret, token=own.token, timeout=own.timeout)
+        return HttpMonitor(url, sender, secrets=secrets, token=own.token, follow=own.follow)
     return RestateMonitor(
-        own.url,
-        secret=own.secret,
+        url,
+        sender,
+        secrets=secrets,
         token=own.token,
+        follow=own.follow,
         timeout=own.timeout,
         workflow=own.restate_workflow,
         key=own.restate_key,
         handler=own.restate_handler,
     )
+
+
+def _monitor_claim(settings: Settings) -> pulse.MonitorClaim:
+    if settings.monitor.chosen_kind != "builtin":
+        return pulse.MonitorClaim.OUTSIDE
+    return pulse.MonitorClaim.BUILTIN if settings.monitor.kind else pulse.MonitorClaim.UNSAID

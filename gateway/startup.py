@@ -1,20 +1,104 @@
-"""What is done to the store once, before any worker starts."""
+"""Opens the store, and brings it to this release's format."""
 
-from gateway.services import open_store
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from gateway.inbound.sources import key_finder
+from gateway.logs import Throttle, log
+from gateway.providers.model import source_name
 from gateway.settings import Settings
-from gateway.store import StoreTooNew, StoreUnavailable
+from gateway.store import Keeping, Link, Store, StoreTooNew, StoreTooOld, StoreUnavailable
 from gateway.store.durability import risks
+from gateway.store.upgrade import OldGateway, find_old_gateway, needs_upgrade, upgrade
+
+# A start waits this long for a store that is loading, and for an upgrade. After that, callbacks go to the spool.
+LOAD_PATIENCE, UPGRADE_PATIENCE = 0.4, 3.0
+UPGRADE_DEADLINE = 30.0
+_WHY_NOT = {
+    OldGateway.CONNECTED: "a gateway of that format is still connected to it, and would lose callbacks; stop every "
+    "old instance first. If that client is no gateway on this prefix, run `custody-gateway upgrade --force`",
+    OldGateway.UNKNOWN: "it does not show who is connected; stop the old instances, and run `custody-gateway upgrade`",
+}
+
+
+def open_store(settings: Settings, url: str, deadline: float | None = None, *, allow_old: bool = False) -> Store:
+    own = settings.gateway
+    replicas, deadline = own.redis_wait_replicas, deadline or own.redis_timeout
+    link = Link(url, own.redis_prefix, wait_replicas=replicas, deadline=deadline, allow_old=allow_old)
+    sources = [source_name(account.provider, account.name) for account in settings.accounts]
+    store = Store(link, own.retention, Keeping(own.mark_retention, own.inbox_bytes, own.quarantine_bytes, sources))
+    store.url = url
+    return store
 
 
 async def prepare_store(settings: Settings, url: str) -> list[str]:
     """What to warn of. A store that is away does not stop the start, since the gateway can work without it."""
     store = open_store(settings, url)
     try:
-        await store.link.connect()
+        try:
+            await _connect_once_loaded(store.link)
+        except StoreTooOld:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(Upgrader(settings, store).upgrade(), UPGRADE_PATIENCE)
+            return []
         return [f"{risk.problem}; {risk.fix}" for risk in await risks(store.link)]
-    except StoreTooNew:
+    except (StoreTooNew, StoreTooOld):
         raise
     except StoreUnavailable as error:
+        if _is_loading(error):
+            return ["the store is still loading, so its persistence was not checked; callbacks wait in the spool"]
         return [f"the store cannot be reached, so its persistence was not checked: {error}"]
     finally:
         await store.link.close()
+
+
+async def _connect_once_loaded(link: Link) -> None:
+    give_up_at = asyncio.get_running_loop().time() + LOAD_PATIENCE
+    while True:
+        try:
+            return await link.connect()
+        except StoreUnavailable as error:
+            if not _is_loading(error) or asyncio.get_running_loop().time() > give_up_at:
+                raise
+        await asyncio.sleep(0.02)
+
+
+def _is_loading(error: StoreUnavailable) -> bool:
+    return "loading" in str(error).lower()
+
+
+class Upgrader:
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self._settings, self._store = settings, store
+        self._throttle = Throttle(1, 5)
+        self._refusals = Throttle(1, 60)
+
+    async def upgrade_if_needed(self) -> None:
+        """For a store that was away or still loading at the start, or whose upgrade takes a while."""
+        if self._store.pulse.needs_upgrade:
+            try:
+                await self.upgrade()
+            except StoreTooOld as error:
+                if self._refusals.admit() is not None:
+                    log.error("the store cannot be upgraded", reason=str(error))
+
+    async def upgrade(
+        self, despite: tuple[OldGateway, ...] = (), progress: Callable[[int], None] | None = None
+    ) -> int | None:
+        """How many approvals it rewrote, or None if there was no need. Raises StoreTooOld where it is not safe."""
+        link = open_store(self._settings, self._store.url, UPGRADE_DEADLINE, allow_old=True).link
+        try:
+            if not await needs_upgrade(link):
+                return None
+            if (old := await find_old_gateway(link)) not in (OldGateway.NONE, *despite):
+                raise StoreTooOld(f"the store holds format version 1, and {_WHY_NOT[old]}")
+            count = await upgrade(link, key_finder(self._settings), progress or self._log_progress)
+            log.info("the store is upgraded to format 2", approvals=count)
+            return count
+        finally:
+            await link.close()
+
+    def _log_progress(self, count: int) -> None:
+        if self._throttle.admit() is not None:
+            log.info("upgrading the store to format 2", approvals=count)

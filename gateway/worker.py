@@ -9,7 +9,6 @@ from gateway.logs import Throttle, log
 from gateway.store import StoreUnavailable
 
 T = TypeVar("T")
-IDLE_SECONDS = 0.25
 DRAIN_SECONDS = 6.0
 # A lease outlasts the deadline of its work by this much.
 LEASE_MARGIN = 5.0
@@ -37,7 +36,10 @@ async def every(seconds: float, chore: Callable[[], Awaitable[object]]) -> None:
 
 
 class Worker(Generic[T]):
-    """Claims as many due items as it has room for, and handles each in a task of its own."""
+    """Claims as many due items as it has room for, and handles each in a task of its own.
+
+    It looks at its queue when it is woken: by this process's own work, or by the store's pulse.
+    """
 
     def __init__(
         self,
@@ -45,10 +47,8 @@ class Worker(Generic[T]):
         claim: Callable[[int], Awaitable[Sequence[T]]],
         handle: Callable[[T], Awaitable[object]],
         concurrency: int,
-        idle: float | None = IDLE_SECONDS,
     ) -> None:
-        """With no `idle` it looks at its queue only when woken."""
-        self._name, self._claim, self._handle, self._concurrency, self._idle = name, claim, handle, concurrency, idle
+        self._name, self._claim, self._handle, self._concurrency = name, claim, handle, concurrency
         self._woken = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
         self._more_is_due = False
@@ -58,15 +58,11 @@ class Worker(Generic[T]):
 
     async def run(self) -> None:
         """Runs until cancelled, and then gives the items in hand a moment to finish."""
-        loop = asyncio.get_running_loop()
         try:
             while True:
                 self._woken.clear()
                 await self._fill()
-                timer = loop.call_later(self._idle, self.wake) if self._idle else None
                 await self._woken.wait()
-                if timer:
-                    timer.cancel()
         finally:
             if self._tasks:
                 _, unfinished = await asyncio.wait(self._tasks, timeout=DRAIN_SECONDS)

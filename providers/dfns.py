@@ -6,7 +6,19 @@ from urllib.parse import urlencode
 from msgspec import Struct
 
 from . import javascript, payload, signatures
-from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from .model import (
+    ApprovalRef,
+    Classified,
+    Decision,
+    Details,
+    Direction,
+    Ignored,
+    Outcome,
+    Progress,
+    Relay,
+    Terminal,
+    content_hash,
+)
 from .payload import Json, Malformed
 from .provider import (
     BadSignature,
@@ -36,7 +48,7 @@ class _Family(Struct, frozen=True):
     approving: tuple[str, ...]
 
     def decision(self, step: str) -> Decision | None:
-        return APPROVED if step in self.approving else REJECTED if step in ("rejected", "failed") else None
+        return APPROVED if step in self.approving else REJECTED if step in ("rejected", "denied", "failed") else None
 
 
 _SIGNATURES = _Family("signatures", "wallet.signature.", "sig-", "signatureRequest", ("signed",))
@@ -47,6 +59,7 @@ _FAMILIES = (
 )
 TRACKABLE = tuple(family.name for family in _FAMILIES)
 _POLICY_DECISIONS = {"Approved": APPROVED, "Denied": REJECTED, "Rejected": REJECTED, "Expired": REJECTED}
+_POLICY = "policy.approval."
 
 
 class Dfns(Provider):
@@ -78,23 +91,28 @@ class Dfns(Provider):
             except Malformed:
                 raise mismatch from None
             verified = Verified(body, signatures.check_hmac(self._secrets, body, digest))
-        sent_at = payload.parse_object(verified.body).get("timestampSent")
+        try:
+            sent_at = payload.parse_object(verified.body).get("timestampSent")
+        except Malformed:
+            return verified  # It is DFNS's, and `classify` will say what is wrong with it.
         if sent_at is not None:
-            signatures.check_fresh(sent_at if type(sent_at) is float else payload.integer(sent_at), call.received_at)
+            signatures.check_fresh(
+                sent_at if isinstance(sent_at, float) else payload.integer(sent_at), call.received_at
+            )
         return verified
 
     def classify(self, verified: Verified) -> Classified:
-        event = payload.parse_object(verified.body)
+        event = _event_in(verified.body)
         kind = payload.identifier(event, "kind")
         data = payload.child(event, "data")
-        if kind.startswith("policy.approval."):
+        if kind.startswith(_POLICY):
             return self._classify_policy(kind, data, event.get("date"))
-        for family in self._families:
-            if kind.startswith(family.kind_prefix):
-                request = payload.child(data, family.field)
+        for family in _FAMILIES:
+            request, untracked = payload.child(data, family.field), family not in self._families
+            if kind.startswith(family.kind_prefix) and (not untracked or payload.is_id(request.get("id"))):
                 decision = family.decision(kind.removeprefix(family.kind_prefix))
-                subject = payload.identifier(request, "id")
-                return _result(subject, decision, kind, payload.text(request, "status"), request, event.get("date"))
+                subject, status = payload.identifier(request, "id"), payload.text(request, "status")
+                return _result(subject, decision, kind, status, request, event.get("date"), untracked=untracked)
         return Ignored(Outcome.UNKNOWN, f"{kind} decides nothing here")
 
     def _classify_policy(self, kind: str, data: Json, date: object) -> Classified:
@@ -106,29 +124,93 @@ class Dfns(Provider):
             return Ignored(Outcome.UNKNOWN, "the approval is not about signing")
         requests = (payload.child(activity, family.field) for family in _FAMILIES)
         request = next((request for request in requests if request.get("id") is not None), {})
+        others = activity.keys() - {family.field for family in _FAMILIES}
         if request:
             subject = payload.identifier(request, "id")
+        elif any(name.endswith("Request") and activity[name] for name in others):
+            subject = ""  # A swap, or whatever else DFNS comes to sign.
         else:
             subject = payload.identifier(approval if approval.get("activityId") else data, "activityId")
-        if not any(subject.startswith(family.id_prefix) for family in self._families):
-            return Ignored(Outcome.UNKNOWN, "the approval is about a kind of request that DFNS_TRACK does not name")
+        family = next((family for family in _FAMILIES if subject.startswith(family.id_prefix)), None)
+        if family is None:
+            return Ignored(Outcome.UNKNOWN, "the approval is not about a signature, a transfer or a transaction")
         status = payload.text(approval, "status") or payload.text(data, "status")
         decision = _POLICY_DECISIONS.get(status or "") if kind == "policy.approval.resolved" else None
-        return _result(subject, decision, kind, status, approval | request, date)
+        return _result(
+            subject, decision, kind, status, approval | request, date, untracked=family not in self._families
+        )
+
+    def whole(self, verified: Verified) -> Relay:
+        event = _event_in(verified.body)
+        kind = payload.identifier(event, "kind")
+        # Each attempt has an id of its own, so only its content shows that it repeats another.
+        stream = content_hash(javascript.stringify([kind, event.get("data")]))
+        return Relay(kind, stream, None, payload.embeddable(verified.body))
+
+
+def is_final(kind: str, decision: Decision) -> bool:
+    """What a policy approved has yet to be signed, and what was broadcast has yet to be confirmed."""
+    return decision is REJECTED or not (kind.startswith(_POLICY) or kind.endswith(".broadcasted"))
+
+
+def tie_of(kind: str) -> int:
+    """A policy speaks before the request itself does."""
+    return 0 if kind.startswith(_POLICY) else 1
+
+
+def _event_in(body: bytes) -> Json:
+    """A retry may come wrapped. The signature covers the wrapper, and so the event inside it."""
+    event = payload.parse_object(body)
+    while event.get("kind") == "webhook.event.retry.triggered" and (
+        inner := payload.child(event, "data", "originalEvent")
+    ):
+        event = inner
+    return event
 
 
 def _result(
-    subject: str, decision: Decision | None, kind: str, status: str | None, request: Json, date: object
+    subject: str,
+    decision: Decision | None,
+    kind: str,
+    status: str | None,
+    request: Json,
+    date: object = None,
+    *,
+    untracked: bool = False,
 ) -> Terminal | Progress:
     ref = ApprovalRef(Dfns.name, subject)
-    external_id = payload.text(request, "externalId")
+    external_id, details = payload.text(request, "externalId"), _details(subject, request)
+    locator = {name: request[name] for name in ("keyId", "walletId") if payload.is_id(request.get(name))}
     if decision is None:
-        locator = {name: request[name] for name in ("keyId", "walletId") if payload.is_id(request.get(name))}
-        return Progress(ref, kind, status, external_id, locator)
-    reason = payload.text(request, "reason")
-    # An approved request can fail later, but a failed one is never approved.
-    order = 0 if decision is APPROVED else 1
-    return Terminal(ref, decision, kind, status, reason, external_id, payload.timestamp(date), order=order)
+        return Progress(ref, kind, status, external_id, locator, details=details, untracked=untracked)
+    return Terminal(
+        ref,
+        decision,
+        kind,
+        status,
+        payload.text(request, "reason"),
+        external_id,
+        payload.timestamp(date),
+        order=0 if decision is APPROVED else 1,  # An approved request can fail later, but a failed one stays so.
+        tie=tie_of(kind),
+        final=is_final(kind, decision),
+        details=details,
+        locator=locator,
+        untracked=untracked,
+    )
+
+
+def _details(subject: str, request: Json) -> Details:
+    asked = payload.child(request, "requestBody")
+    symbol = payload.optional_id(payload.child(request, "metadata", "asset"), "symbol")
+    return Details(
+        payload.optional_id(asked, "kind"),
+        Direction.OUTGOING if subject.startswith("xfr-") else None,
+        symbol or payload.optional_id(asked, "contract"),
+        payload.amount(asked, "amount"),
+        payload.optional_id(request, "txHash"),
+        replacement_id=payload.optional_id(request, "replacementId"),
+    )
 
 
 def _family_of(subject_id: str) -> _Family:
@@ -163,4 +245,4 @@ class DfnsApi(PollApi):
             raise Malformed("the answer is not about this request")
         family, status = _family_of(ref.subject_id), payload.identifier(answer, "status")
         step = "signed" if family is _SIGNATURES and status == "Confirmed" else status.lower()
-        return _result(ref.subject_id, family.decision(step), family.kind_prefix + step, status, answer, None)
+        return _result(ref.subject_id, family.decision(step), family.kind_prefix + step, status, answer)

@@ -9,7 +9,20 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from . import payload, signatures
-from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from .model import (
+    ApprovalRef,
+    Classified,
+    Decision,
+    Details,
+    Direction,
+    Ignored,
+    Outcome,
+    Progress,
+    Relay,
+    Terminal,
+    content_hash,
+    fold,
+)
 from .payload import Json, Malformed
 from .provider import BadSignature, Call, Keys, PollApi, Provider, Request, Verified, url_path
 
@@ -18,6 +31,9 @@ APPROVING = frozenset({"CONFIRMING", "COMPLETED", "CONFIRMED"})
 REJECTING = frozenset({"CANCELLED", "REJECTED", "BLOCKED", "FAILED", "TIMEOUT"})
 _STATUS_UPDATED = "transaction.status.updated"
 _DECIDING_EVENTS = (_STATUS_UPDATED, "transaction.approval_status.updated")
+_TRANSACTION_EVENTS = (*_DECIDING_EVENTS, "transaction.created", "transaction.network_records.processing_completed")
+# The peers whose funds the workspace holds. An INTERNAL_WALLET is only a listed address outside it.
+_OURS = frozenset({"VAULT_ACCOUNT", "GAS_STATION", "EXCHANGE_ACCOUNT", "FIAT_ACCOUNT", "END_USER_WALLET"})
 
 
 class Fireblocks(Provider):
@@ -28,6 +44,7 @@ class Fireblocks(Provider):
     ) -> None:
         self.key_set = Request(jwks_url) if jwks_url else None
         self._workspace_id = workspace_id.lower() if workspace_id else None
+        self.pinned = bool(workspace_id)
         self._decisions = dict.fromkeys([*APPROVING, *also_approving], Decision.APPROVED)
         self._decisions |= dict.fromkeys(REJECTING, Decision.REJECTED)
 
@@ -56,20 +73,70 @@ class Fireblocks(Provider):
         workspace = payload.text(event, "workspaceId") or "(none)"
         if self._workspace_id and workspace.lower() != self._workspace_id:
             return Ignored(Outcome.FOREIGN, f"workspace {workspace} is not FIREBLOCKS_WORKSPACE_ID")
-        if not event_type.startswith("transaction."):
+        data = payload.child(event, "data")
+        # A type that is new to us counts if it holds a transaction. An alert's id is not one's.
+        family = event_type.startswith("transaction.") and not event_type.startswith("transaction.alert")
+        if event_type not in _TRANSACTION_EVENTS and not (family and payload.is_id(data.get("id"))):
             return Ignored(Outcome.UNKNOWN, f"{event_type} decides nothing")
-        return self.read_transaction(payload.child(event, "data"), event_type, event.get("createdAt"))
+        return self.read_transaction(data, event_type, event)
 
-    def read_transaction(self, transaction: Json, event_type: str, milliseconds: object) -> Terminal | Progress:
+    def read_transaction(
+        self, transaction: Json, event_type: str = _STATUS_UPDATED, envelope: Json | None = None
+    ) -> Terminal | Progress:
+        """An answer from the API has no envelope."""
         ref = ApprovalRef(self.name, payload.identifier(transaction, "id"))
         status = payload.text(transaction, "status")
         external_id = payload.text(transaction, "externalTxId")
         decision = self._decisions.get(status or "") if event_type in _DECIDING_EVENTS else None
         if decision is None:
-            return Progress(ref, event_type, status, external_id)
-        order = payload.integer(milliseconds)
+            return Progress(ref, event_type, status, external_id, details=_details(transaction))
+        # An envelope is made some time after the change that it tells of, so its own time only breaks a tie.
+        changed_at = payload.integer(transaction.get("lastUpdated"))
+        sent_at = payload.integer(envelope.get("createdAt")) if envelope else None
         reason = payload.text(transaction, "subStatus")
-        return Terminal(ref, decision, event_type, status, reason, external_id, payload.timestamp(order), order=order)
+        return Terminal(
+            ref,
+            decision,
+            event_type,
+            status,
+            reason,
+            external_id,
+            payload.timestamp(changed_at if sent_at is None else sent_at),
+            order=sent_at if changed_at is None else changed_at,
+            tie=sent_at,
+            event_id=payload.optional_id(envelope, "id") if envelope else None,
+            final=is_final(status, reason),
+            details=_details(transaction),
+        )
+
+    def whole(self, verified: Verified) -> Relay:
+        event = payload.parse_object(verified.body)
+        stream = payload.optional_id(event, "id") or content_hash(verified.body)
+        return Relay(payload.identifier(event, "eventType"), stream, None, payload.embeddable(verified.body))
+
+
+def is_final(status: str | None, sub_status: str | None) -> bool:
+    """A transaction that is still confirming, or is held by a screening, has more to come."""
+    return status in ("COMPLETED", "CONFIRMED") or (status in REJECTING and sub_status != "AUTO_FREEZE")
+
+
+def _details(transaction: Json) -> Details:
+    return Details(
+        payload.optional_id(transaction, "operation"),
+        _direction(transaction),
+        payload.optional_id(transaction, "assetId"),
+        payload.amount(payload.child(transaction, "amountInfo"), "amount") or payload.amount(transaction, "amount"),
+        payload.optional_id(transaction, "txHash"),
+        payload.optional_id(transaction, "replacedTxHash"),
+    )
+
+
+def _direction(transaction: Json) -> Direction | None:
+    source = payload.optional_id(payload.child(transaction, "source"), "type")
+    destination = payload.optional_id(payload.child(transaction, "destination"), "type")
+    if source in _OURS:
+        return Direction.INTERNAL if destination in _OURS else Direction.OUTGOING
+    return Direction.INCOMING if source and destination in _OURS else None
 
 
 class FireblocksApi(PollApi):
@@ -98,9 +165,9 @@ class FireblocksApi(PollApi):
         return Request(self._api_url + path, {"x-api-key": self._api_key, "authorization": f"Bearer {token}"})
 
     def read(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
-        if answer.get("id") != ref.subject_id:
+        if fold(str(answer.get("id"))) != fold(ref.subject_id):
             raise Malformed("the answer is not about this transaction")
-        return self._provider.read_transaction(answer, _STATUS_UPDATED, answer.get("lastUpdated"))
+        return self._provider.read_transaction(answer)
 
     def explain(self, status: int, answer: Json) -> str:
         code = payload.integer(answer.get("code"))

@@ -1,15 +1,22 @@
 """The vocabulary that providers and the pipeline share."""
 
 import hashlib
+import re
 from enum import StrEnum
 from functools import lru_cache
 
 from msgspec import Struct
 
+_UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
+
 
 class Decision(StrEnum):
     APPROVED = "approved"
     REJECTED = "rejected"
+
+    @property
+    def opposite(self) -> "Decision":
+        return Decision.REJECTED if self is Decision.APPROVED else Decision.APPROVED
 
 
 class Outcome(StrEnum):
@@ -36,21 +43,52 @@ class Outcome(StrEnum):
     REFUSED = "refused"
 
 
-class ApprovalRef(Struct, frozen=True):
+class Direction(StrEnum):
+    INCOMING = "incoming"
+    OUTGOING = "outgoing"
+    INTERNAL = "internal"
+
+
+class Details(Struct, frozen=True, omit_defaults=True, rename="camel"):
+    """What the provider said of the payment. A member that it did not give is left out."""
+
+    operation: str | None = None
+    direction: Direction | None = None
+    asset: str | None = None
+    amount: str | None = None
+    tx_hash: str | None = None
+    replaced_tx_hash: str | None = None
+    replacement_id: str | None = None
+
+
+NO_DETAILS = Details()
+
+
+class ApprovalRef(Struct, frozen=True, omit_defaults=True):
     provider: str
     subject_id: str
     domain_id: str | None = None
+    account: str | None = None
 
     @property
     def id(self) -> str:
         """A fixed-size name, so that no outside text ends up in a store key. Ids are printable, so hold no NUL."""
-        return _id_digest(f"{self.provider}\0{self.domain_id or ''}\0{self.subject_id}")
+        name = f"{self.provider}\0{self.domain_id or ''}\0{self.subject_id}"
+        return short_digest(f"{name}\0{self.account}" if self.account else name)
 
-    def decision_id(self, decision: Decision) -> str:
-        return "dec_" + _id_digest(f"{self.id}\0{decision}")
+    @property
+    def source(self) -> str:
+        return source_name(self.provider, self.account)
+
+    def folded(self) -> "ApprovalRef":
+        """As it is looked up: with each UUID in lower case."""
+        subject, domain = fold(self.subject_id), self.domain_id and fold(self.domain_id)
+        if subject is self.subject_id and domain is self.domain_id:
+            return self
+        return ApprovalRef(self.provider, subject, domain, self.account)
 
 
-class Terminal(Struct, frozen=True):
+class Terminal(Struct, frozen=True, tag="terminal"):
     """An event that decides an approval."""
 
     ref: ApprovalRef
@@ -61,28 +99,39 @@ class Terminal(Struct, frozen=True):
     external_id: str | None = None
     occurred_at: str | None = None
     sequence: int | None = None
-    # Its place in the provider's order, where that is known. It tells a stale event from a reversal.
+    # Its place in the provider's order, where that is known, and what breaks a tie.
     order: int | None = None
+    tie: int | None = None
+    # The provider's id for the event. It tells a repeat from a new event where there is no order.
+    event_id: str | None = None
+    # False while the provider is expected to say more.
+    final: bool = True
     # The provider only said that the request ended, and we guess how. A guess never overrides an approval.
     guessed: bool = False
     # It overrides a guess whatever its order.
     conclusive: bool = False
+    details: Details = NO_DETAILS
+    # What the provider's API needs, beside the id, to find the request.
+    locator: dict[str, str] = {}
+    # It is about a kind of request that the operator does not track, so it counts only for a known approval.
+    untracked: bool = False
 
 
-class Progress(Struct, frozen=True):
+class Progress(Struct, frozen=True, tag="progress"):
     """An event about an approval that does not decide it."""
 
     ref: ApprovalRef
     event_type: str
     status: str | None = None
     external_id: str | None = None
-    # What the provider's API needs, beside the id, to find the request.
     locator: dict[str, str] = {}
     # The request has ended, and only the provider's API can say how.
     needs_lookup: bool = False
+    details: Details = NO_DETAILS
+    untracked: bool = False
 
 
-class Relay(Struct, frozen=True):
+class Relay(Struct, frozen=True, tag="relay"):
     """An event with no custody decision, to be sent on as it is."""
 
     event_type: str
@@ -93,7 +142,7 @@ class Relay(Struct, frozen=True):
     related: dict[str, str] = {}  # What endpoints can be scoped to, beside the provider and the type.
 
 
-class Ignored(Struct, frozen=True):
+class Ignored(Struct, frozen=True, tag="ignored"):
     outcome: Outcome
     reason: str
 
@@ -105,7 +154,17 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-_id_digest = lru_cache(2048)(digest)  # One callback asks for its two ids several times.
+short_digest = lru_cache(2048)(digest)  # One callback asks for the same few ids several times.
+
+
+def fold(identifier: str) -> str:
+    """A UUID in lower case. Any other id is left as it is, since its case may matter."""
+    return identifier if identifier.islower() or not _UUID.fullmatch(identifier) else identifier.lower()
+
+
+def source_name(provider: str, account: str | None) -> str:
+    """A provider's account, as its route ends."""
+    return f"{provider}/{account}" if account else provider
 
 
 def content_hash(content: bytes) -> str:

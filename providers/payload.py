@@ -27,6 +27,18 @@ class Malformed(ValueError):
     """The message names the cause and quotes nothing from the body."""
 
 
+class _Fraction(float):
+    """A number that remembers how it was written, since a float would round an amount."""
+
+    __slots__ = ("digits",)
+
+    def __init__(self, digits: str) -> None:
+        self.digits = digits
+
+
+_decode = msgspec.json.Decoder(float_hook=_Fraction).decode
+
+
 def nests_deeper_than(limit: int, body: bytes) -> bool:
     if body.count(b"[") + body.count(b"{") <= limit:
         return False
@@ -39,7 +51,7 @@ def parse_object(body: bytes) -> Json:
     if nests_deeper_than(MAX_DEPTH, body):
         raise Malformed(f"the body nests deeper than {MAX_DEPTH} levels")
     try:
-        document = msgspec.json.decode(body)
+        document = _decode(body)
     except ValueError:
         document = _parse_leniently(body)
     if not isinstance(document, dict):
@@ -50,7 +62,9 @@ def parse_object(body: bytes) -> Json:
 def _parse_leniently(body: bytes) -> Any:
     """Half an emoji in a note, or an absurd number in a field that we never read, must not cost a decision."""
     try:
-        return json.loads(body.decode(), parse_int=_integer_or_float, parse_constant=_refuse_constant)
+        return json.loads(
+            body.decode(), parse_int=_integer_or_float, parse_float=_Fraction, parse_constant=_refuse_constant
+        )
     except UnicodeDecodeError:
         raise Malformed("the body is not UTF-8") from None
     except ValueError:
@@ -58,7 +72,7 @@ def _parse_leniently(body: bytes) -> Any:
 
 
 def _integer_or_float(digits: str) -> int | float:
-    return int(digits) if len(digits) < 100 else float(digits)
+    return int(digits) if len(digits) < 100 else _Fraction(digits)
 
 
 def _refuse_constant(name: str) -> None:
@@ -95,6 +109,18 @@ def text(parent: Json, name: str) -> str | None:
     if not isinstance(value, str) or not value:
         return None
     return value[:MAX_TEXT_LENGTH].encode(errors="replace").decode()
+
+
+def amount(parent: Json, name: str) -> str | None:
+    """Digit for digit, whether it was written as text or as a number."""
+    value = parent.get(name)
+    written = value.digits if isinstance(value, _Fraction) else str(value) if type(value) is int else value
+    return str(written) if is_id(written) else None
+
+
+def optional_id(parent: Json, name: str) -> str | None:
+    value = parent.get(name)
+    return value if is_id(value) else None
 
 
 def integer(value: object) -> int | None:

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from msgspec import Struct
 
-from .model import ApprovalRef, Classified, Outcome, Progress, Terminal
+from .model import ApprovalRef, Classified, Outcome, Progress, Relay, Terminal
 from .payload import Json
 
 Keys = Mapping[str, PublicKeyTypes]
@@ -37,12 +37,12 @@ class NotPollable(Exception):
 class Call(Struct, frozen=True):
     body: bytes
     headers: Mapping[str, str]  # Names are in lower case.
-    received_at: float
+    received_at: float | None  # None where an operator vouches for a call whose signed time was off.
 
 
 class Verified(Struct, frozen=True):
     body: bytes  # Exactly what the signature covers.
-    signed_by: str | None
+    signed_by: str | None  # The scheme, a colon, and the key's id or which secret it was. None if it is unsigned.
     # The key signs for the provider's other customers too, so the body must show that the event is ours.
     shared_key: bool = False
 
@@ -80,6 +80,8 @@ class Provider(ABC):
     answers: ClassVar[Mapping[Outcome, int]] = {}
     # Where its whole key set is published, if it has one.
     key_set: Request | None = None
+    # Whether an event must name our own workspace or domain.
+    pinned = False
 
     @property
     @abstractmethod
@@ -93,6 +95,10 @@ class Provider(ABC):
     @abstractmethod
     def classify(self, verified: Verified) -> Classified:
         """Raises Malformed where a needed field cannot be read."""
+
+    def whole(self, verified: Verified) -> Relay:
+        """The event as it is passed on, where the operator asks for that. Each repeat of it has the same stream."""
+        raise NotImplementedError
 
     def read_keys(self, status: int, body: bytes) -> Keys:
         """The keys in an answer from a key server. Raises Malformed where the fetch must count as failed."""
@@ -114,6 +120,13 @@ class PollApi(ABC):
     @abstractmethod
     def probe(self, token: str | None, now: float) -> Request:
         """A harmless read that shows whether the credentials work."""
+
+    def proposal(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None) -> Request | None:
+        """Where to ask about a request that the provider says it does not have, if it could have failed earlier."""
+        return None
+
+    def read_proposal(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
+        raise NotImplementedError
 
     def login(self) -> Request | None:
         """A request for an OAuth `access_token`, where one is needed."""

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
 from . import payload, signatures
-from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Terminal
+from .model import ApprovalRef, Classified, Decision, Ignored, Outcome, Progress, Relay, Terminal, content_hash, fold
 from .payload import Json, Malformed
 from .provider import BadSignature, Call, Keys, NotPollable, PollApi, Provider, Request, Verified, url_path
 
@@ -45,6 +45,7 @@ class Ripple(Provider):
     ) -> None:
         self._secrets = [secret.encode() for secret in secrets]
         self._domain_ids = {domain.lower() for domain in domain_ids}
+        self.pinned = bool(domain_ids)
         self._on_closed = on_closed
         self._unsigned = allow_unsigned and not secrets and not jwks_url
         self.key_set = Request(jwks_url) if jwks_url else None
@@ -67,7 +68,8 @@ class Ripple(Provider):
                 if not (self.key_set and has_v1a):
                     raise
         if self.key_set and has_v1a:
-            return Verified(call.body, "ed25519:" + signatures.check_v1a(call, keys, self.key_set), shared_key=True)
+            key_id = signatures.check_v1a(call, keys, self.key_set)
+            return Verified(call.body, f"ed25519:{key_id}", shared_key=True)
         if has_v1a:
             raise BadSignature("the call has a v1a signature, but RIPPLE_JWKS_URL is not set")
         raise BadSignature("the signature header is missing")
@@ -76,9 +78,7 @@ class Ripple(Provider):
         return signatures.read_jwks(status, body, "EdDSA")
 
     def classify(self, verified: Verified) -> Classified:
-        event = payload.parse_object(verified.body)
-        if not isinstance(event.get("payload"), dict):
-            event = payload.child(event, "msg")
+        event = _event_in(verified.body)
         content = payload.child(event, "payload")
         event_type = payload.identifier(content, "type")
         domain = None if event.get("domainId") in (None, "") else payload.identifier(event, "domainId")
@@ -102,9 +102,30 @@ class Ripple(Provider):
             occurred_at=payload.timestamp(event.get("savedAt")),
             sequence=sequence,
             order=sequence,
+            event_id=payload.optional_id(event, "id"),
+            final=is_final(event_type),
             guessed=closed,
             conclusive=event_type == "IntentExecuted",
         )
+
+    def whole(self, verified: Verified) -> Relay:
+        event = _event_in(verified.body)
+        event_type = payload.identifier(payload.child(event, "payload"), "type")
+        stream = payload.optional_id(event, "id") or content_hash(verified.body)
+        domain = payload.optional_id(event, "domainId")
+        return Relay(
+            event_type, stream, None, payload.embeddable(verified.body), {"domainId": domain} if domain else {}
+        )
+
+
+def is_final(event_type: str) -> bool:
+    """Whether the intent is over. An approved one has yet to execute, and a closed one is only guessed at."""
+    return event_type not in ("IntentApproved", "IntentClosed")
+
+
+def _event_in(body: bytes) -> Json:
+    event = payload.parse_object(body)
+    return event if isinstance(event.get("payload"), dict) else payload.child(event, "msg")
 
 
 class RippleApi(PollApi):
@@ -137,10 +158,27 @@ class RippleApi(PollApi):
         return Request(f"{self._auth_url}/token", form=form)
 
     def request(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None, now: float) -> Request:
+        return self._get(self._in_domain(ref, "intents", ref.subject_id), token)
+
+    def proposal(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None) -> Request | None:
+        request_id = locator.get("requestId")
+        return self._get(self._in_domain(ref, "requests", request_id), token) if request_id else None
+
+    def read_proposal(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
+        request = payload.child(answer, "data") or answer
+        status = payload.identifier(request, "status")
+        if status != "Failed":
+            return Progress(ref, "RequestUpdated", f"request {status}")
+        hint = payload.child(request, "hint")
+        reason = payload.text(hint, "reason") or payload.text(hint, "message") or payload.text(request, "hint")
+        # It has no order, so an intent that does come to exist under this id still has the last word.
+        return Terminal(ref, Decision.REJECTED, "RequestFailed", status, reason)
+
+    def _in_domain(self, ref: ApprovalRef, kind: str, name: str) -> str:
         domain = ref.domain_id or self._only_domain
         if domain is None:
             raise NotPollable("the approval has no domainId")
-        return self._get(url_path("v1", "domains", domain, "intents", ref.subject_id), token)
+        return url_path("v1", "domains", domain, kind, name)
 
     def probe(self, token: str | None, now: float) -> Request:
         return self._get("/v1/me", token)
@@ -150,7 +188,7 @@ class RippleApi(PollApi):
 
     def read(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
         intent = payload.child(answer, "data")
-        if intent.get("id", ref.subject_id) != ref.subject_id:
+        if fold(str(intent.get("id", ref.subject_id))) != fold(ref.subject_id):
             raise Malformed("the answer is about another intent")
         state = payload.child(intent, "state")
         status = payload.identifier(state, "status")

@@ -19,6 +19,14 @@ TOLERANCE_SECONDS = 300
 MAX_SIGNATURES = 8
 MAX_KEYS = 64
 MIN_RSA_BITS = 2048
+# Every header that a provider's `verify` reads. No other is kept with a callback.
+HEADERS = frozenset(
+    {
+        *("x-ripple-webhook-signature", "x-webhook-signature", "webhook-id", "webhook-timestamp", "webhook-signature"),
+        *("fireblocks-webhook-signature", "fireblocks-signature", "x-dfns-webhook-signature", "x-resolvedb-signature"),
+        *("x-kulipa-signature", "x-kulipa-signature-ts", "x-kulipa-key-id"),
+    }
+)
 
 _DETACHED_JWS = re.compile(r"([\w-]+={0,2})\.\.([\w-]+={0,2})", re.ASCII)
 
@@ -69,10 +77,10 @@ def _keyed(secret: bytes) -> hmac.HMAC:
     return hmac.new(secret, digestmod="sha256")
 
 
-def check_fresh(sent_at: float | None, now: float) -> None:
+def check_fresh(sent_at: float | None, now: float | None) -> None:
     if sent_at is None:
         raise BadSignature("the timestamp is missing or not a number")
-    if not now - TOLERANCE_SECONDS <= sent_at <= now + TOLERANCE_SECONDS:
+    if now is not None and not now - TOLERANCE_SECONDS <= sent_at <= now + TOLERANCE_SECONDS:
         raise BadSignature(f"the timestamp is over {TOLERANCE_SECONDS} s off; check this machine's clock")
 
 

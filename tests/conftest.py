@@ -7,13 +7,21 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import calls
-from tests.support.processes import Gateway, StoreServer
+from tests.support.forking import ForkServer
+from tests.support.processes import Gateway, StoreServer, environment, fork_servers
 from tests.support.stand_in import StandIn
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fork_server():
+    fork_servers.append(ForkServer(environment({})))
+    yield
+    fork_servers.pop().close()
 
 
 class Lab:

@@ -10,6 +10,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,13 +20,12 @@ import httpx
 
 from benchmarks.speed.rivals import SECRET, WEBHOOK_HOOKS
 from gateway import testing
-from gateway.monitor import encode_signal
-from gateway.providers.model import Terminal, content_hash
-from gateway.providers.provider import Verified
-from gateway.providers.ripple import Ripple
-from gateway.store import Link, Store
-from gateway.store.records import Entry, Origin
-from tests.support.processes import COMMAND, Gateway, StoreServer, environment, free_port, wait_for
+from gateway.providers.model import Outcome
+from gateway.providers.provider import Call
+from gateway.services import Services, open_store
+from gateway.settings import load_settings
+from gateway.store.pulse import MonitorClaim
+from tests.support.processes import COMMAND, MASTER_KEY, Gateway, StoreServer, environment, free_port, wait_for
 
 CONNECTIONS = 64
 SECONDS = 4
@@ -177,20 +177,23 @@ def settled_rate(
 
 
 async def fill(server: StoreServer, numbers: range) -> None:
-    """Stores settled Ripple decisions as the gateway would, without the HTTP."""
-    store, provider = Store(Link(server.url, "custody", deadline=60), retention=1e9), Ripple()
+    """Stores settled Ripple decisions, with their evidence, through the gateway's own pipeline but without the HTTP."""
+    given = {"GATEWAY_MASTER_KEY": MASTER_KEY, "RIPPLE_WEBHOOK_SECRET": SECRET}
+    settings = load_settings(given)
+    services = Services(settings, open_store(settings, server.url, deadline=60))
+    await services.store.check()
+    services.store.pulse.monitor_claim = MonitorClaim.BUILTIN
 
     async def decide(number: int) -> None:
-        body = ripple_call(number).body
-        event = provider.classify(Verified(body, None))
-        assert isinstance(event, Terminal)
-        signal = encode_signal(event, polled=False, occurred_at=event.occurred_at)
-        origin = Origin("provider-callback", content_hash(body), "hmac:current")
-        await store.approvals.record(Entry(event, signal, origin, polled=False), builtin=True)
+        body, headers = ripple_call(number)
+        handled = await services.pipeline.receive(
+            services.sources["ripple"], Call(body, headers, time.time()), "127.0.0.1"
+        )
+        assert handled.outcome is Outcome.DISPATCHED, handled
 
     for start in range(0, len(numbers), 1000):
         await asyncio.gather(*map(decide, numbers[start : start + 1000]))
-    await store.link.close()
+    await services.close()
 
 
 @contextlib.contextmanager

@@ -2,15 +2,18 @@
 
 import asyncio
 import time
+from itertools import product
 from typing import Any
 
 from prometheus_client import Metric
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from gateway.approvals.records import Dispatch
 from gateway.inbound.sources import Source
 from gateway.metrics import PREFIX
 from gateway.services import Services
-from gateway.store import StoreUnavailable
+from gateway.store import StoreUnavailable, damage
+from gateway.store.inbox import QUARANTINED
 
 
 def source_state(source: Source) -> str:
@@ -31,11 +34,18 @@ def readiness(services: Services) -> tuple[bool, dict[str, Any]]:
         "ready": ready,
         "env": services.settings.gateway.env,
         "store": "ok" if store_is_up else "unavailable",
-        "heldInMemory": len(services.pipeline.backlog),
-        "monitor": "failing" if services.report.monitor_problem else "ok",
+        "spooled": len(services.spool),
+        "heldInMemory": len(services.spool),  # The name that this count was released under.
+        "monitor": _monitor_state(services),
         "monitorKind": services.settings.monitor.chosen_kind,
         "providers": {name: source_state(source) for name, source in services.sources.items()},
     }
+
+
+def _monitor_state(services: Services) -> str:
+    return (
+        "missing" if services.signaller.monitor_is_missing else "failing" if services.report.monitor_problem else "ok"
+    )
 
 
 async def gauges(services: Services) -> list[Metric]:
@@ -50,7 +60,11 @@ async def gauges(services: Services) -> list[Metric]:
             key_age.add_metric([name], time.time() - (source.keys.fetched_at or float("-inf")))
     store_up = _gauge("store_up", "Whether the store takes writes.", bool(found) and services.store.problem is None)
     development = _gauge("development", "Whether production's checks are off.", services.settings.development)
-    return [store_up, development, key_age, *found]
+    spool = _gauge("spool_bytes", "Calls that wait on this machine for the store.", services.spool.size())
+    in_memory = _gauge("spool_in_memory", "Whether the data folder cannot hold the spool.", services.spool.in_memory)
+    missing = services.signaller.monitor_is_missing
+    no_monitor = _gauge("monitor_missing", "Whether decisions are owed to a monitor whose URL is not set.", missing)
+    return [store_up, development, key_age, spool, in_memory, no_monitor, *found]
 
 
 async def _store_gauges(services: Services) -> list[Metric]:
@@ -60,7 +74,7 @@ async def _store_gauges(services: Services) -> list[Metric]:
     turned_down = GaugeMetricFamily(
         PREFIX + "turned_down_decisions", "That the monitor did not take.", labels=["state"]
     )
-    for state in ("refused", "unmatched"):
+    for state in (Dispatch.REFUSED, Dispatch.UNMATCHED):
         turned_down.add_metric([state], (await store.approvals.page(services.deciding, None, state, 0, 0)).total)
     backlog = await store.deliveries.backlog(endpoint.id for endpoint in endpoints if not endpoint.disabled_reason)
     return [
@@ -69,6 +83,29 @@ async def _store_gauges(services: Services) -> list[Metric]:
         turned_down,
         _gauge("delivery_backlog", "Deliveries owed to enabled endpoints.", backlog),
         _gauge("auto_disabled_endpoints", "Endpoints disabled for failing.", sum(e.auto_disabled for e in endpoints)),
+        _gauge(
+            "outbox_backlog",
+            "Events that have yet to be given to their endpoints.",
+            await store.deliveries.outbox_size(),
+        ),
+        _gauge("damaged_records", "Records that were set aside.", (await damage.names(store.link)).count),
+        *await _evidence_gauges(services),
+    ]
+
+
+async def _evidence_gauges(services: Services) -> list[Metric]:
+    usage = await services.store.inbox.usage()
+    held = GaugeMetricFamily(PREFIX + "quarantined_calls", "Calls in the quarantine.", labels=["provider", "outcome"])
+    for name, outcome in product(services.sources, QUARANTINED):
+        held.add_metric([name, outcome], usage.quarantined.get((name, outcome), 0))
+    evicted = CounterMetricFamily(PREFIX + "callbacks_evicted", "Kept calls that made room.", labels=["shelf"])
+    for shelf, count in usage.evicted.items():
+        evicted.add_metric([shelf], count)
+    return [
+        held,
+        evicted,
+        _gauge("quarantine_bytes", "What the quarantine holds.", usage.quarantine_bytes),
+        _gauge("inbox_bytes", "What the inbox holds, beside the calls kept with approvals.", usage.inbox_bytes),
     ]
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from gateway.cli import approvals, archive, demo, doctor, keys, recover, repair, send, serve
+from gateway.cli import approvals, archive, demo, doctor, endpoints, keys, recover, repair, send, serve, upgrade
 from gateway.settings import SettingsError
 from gateway.store import StoreUnavailable
 from gateway.store.embedded import EmbeddedStoreError
@@ -36,9 +36,11 @@ for _command in (
     send.send,
     doctor.doctor,
     approvals.approvals,
+    endpoints.endpoints,
     recover.recover,
     archive.export,
     archive.import_,
+    upgrade.upgrade,
     repair.repair,
     keys.keygen,
     keys.verify_proof,

@@ -6,10 +6,9 @@ from typing import Any
 
 import click
 
-from gateway.cli.common import client_settings, config_option, gateway_client, print_table, printable, url_option
+from gateway.approvals.records import Dispatch, Status
+from gateway.cli.common import call_api, config_option, print_table, printable, url_option
 from gateway.providers.provider import url_path
-from gateway.settings.generated import dev_secret
-from gateway.store.approvals import DISPATCH_STATES, STATUSES
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's answer.")
 domain_option = click.option("--domain", help="Ripple's domainId.")
@@ -22,8 +21,8 @@ def approvals() -> None:
 
 @approvals.command("list")
 @click.option("--provider")
-@click.option("--status", type=click.Choice(STATUSES))
-@click.option("--dispatch", type=click.Choice(DISPATCH_STATES), help="How far the signal to the monitor got.")
+@click.option("--status", type=click.Choice([*map(str, Status)]))
+@click.option("--dispatch", type=click.Choice([*map(str, Dispatch)]), help="How far the signal to the monitor got.")
 @click.option("--search", help="A subject id or an external id.")
 @click.option("--limit", type=click.IntRange(1, 200), default=50)
 @click.option("--offset", type=click.IntRange(0), default=0)
@@ -88,21 +87,4 @@ def _status(approval: dict[str, Any]) -> str:
 
 
 def _call(method: str, path: str, query: dict[str, Any], url: str | None, config: Path | None) -> Any:
-    settings = client_settings(config)
-    scope = "read" if method == "GET" else "write"
-    key = next((key.key for key in settings.all_api_keys if scope in key.scopes), None) or dev_secret(
-        settings, "api-key"
-    )
-    if key is None:
-        raise click.ClickException(f"no API key: set GATEWAY_API_KEY to one with the {scope} scope")
-    with gateway_client(url, settings) as client:
-        given = {name: value for name, value in query.items() if value is not None}
-        response = client.request(method, "/api/v2/approvals" + path, params=given, headers={"x-api-key": key})
-    try:
-        answer = response.json()
-        if response.is_success and "data" in answer and "links" in answer:
-            return answer
-        problem = f"{answer['error']['message']} {answer['error']['fix']}".replace("add ?domainId=", "add --domain")
-    except (ValueError, TypeError, KeyError):
-        problem = f"HTTP {response.status_code} is not a gateway's answer; check --url"
-    raise click.ClickException(printable(problem))
+    return call_api(method, "/approvals" + path, query, url, config)

@@ -6,16 +6,20 @@ import os
 import shutil
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 from typing import IO
 
 import click
 
-from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, settings_from, store_url
-from gateway.services import open_store
+from gateway.approvals.records import Approval
+from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
+from gateway.inbound.sources import key_finder
 from gateway.settings import Settings
-from gateway.store import Link, archive
+from gateway.startup import Upgrader, open_store
+from gateway.store import Store, archive
+from gateway.store.restoring import Restored, Restorer
 from gateway.textfile import open_text
 
 _FILE = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
@@ -35,15 +39,17 @@ def export(file: Path, dev: bool, config: Path | None) -> None:
 
     async def write(output: IO[bytes], url: str) -> int:
         lines = 0
-        async with _link(settings, url) as link:
-            async for line in archive.export_lines(link):
+        async with _store(settings, url, allow_old=True) as store:
+            async for line in archive.export_lines(store.link, _name_damaged):
                 output.write(line)
                 lines += 1
         return lines - 2
 
     with _reporting_file_errors(file), store_url(settings) as url, _output(file) as output:
         count = asyncio.run(write(output, url))
-    click.echo(f"Exported {count:,} records. Endpoint secrets in it open only with the same master key.", err=True)
+    click.echo(
+        f"Exported {count:,} records. Its secrets and callback bodies open only with the same master key.", err=True
+    )
 
 
 @click.command("import")
@@ -51,12 +57,14 @@ def export(file: Path, dev: bool, config: Path | None) -> None:
 @dev_option
 @config_option
 def import_(file: Path, dev: bool, config: Path | None) -> None:
-    """Add the records of an export to the store. What the store has already is kept, so it is safe to repeat."""
+    """Add the records of an export to the store. Of two words on one approval the later wins. It is safe to repeat."""
     settings = settings_from(config, dev)
 
-    async def restore(lines: Iterator[archive.Line], url: str) -> tuple[int, int]:
-        async with _link(settings, url) as link:
-            return await archive.import_lines(link, lines)
+    async def restore(lines: Iterator[archive.Line], url: str) -> Counter[Restored]:
+        async with _store(settings, url) as store:
+            await Upgrader(settings, store).upgrade()
+            await store.check()
+            return await Restorer(store, key_finder(settings), _name_conflict).restore(lines)
 
     with _reporting_file_errors(file), _rereadable(file) as path, open_text(path, "surrogateescape") as text:
         try:
@@ -66,17 +74,29 @@ def import_(file: Path, dev: bool, config: Path | None) -> None:
             raise click.ClickException(f"{file}, {error}. Nothing was imported.") from None
         text.seek(0)
         with store_url(settings) as url:
-            written, kept = asyncio.run(restore(archive.read_lines(text), url))
-    click.echo(f"Imported {written:,} records; {kept:,} were there already.", err=True)
+            results = asyncio.run(restore(archive.read_lines(text), url))
+    written, kept, merged = (results[result] for result in Restored)
+    merges = f" {merged:,} approvals differed from the store's, and were merged." if merged else ""
+    click.echo(f"Imported {written:,} records; {kept:,} were there already.{merges}", err=True)
+
+
+def _name_damaged(name: str) -> None:
+    click.echo(printable(f"Left out, since it is damaged: {name}"), err=True)
+
+
+def _name_conflict(held: Approval, merged: Approval) -> None:
+    had, has = (record.standing.decision if record.standing else "no decision" for record in (held, merged))
+    conflict = f"Conflict: {merged.ref.source} {merged.ref.subject_id}: the store had {had}; the later word is {has}"
+    click.echo(printable(conflict), err=True)
 
 
 @contextlib.asynccontextmanager
-async def _link(settings: Settings, url: str) -> AsyncIterator[Link]:
-    link = open_store(settings, url, STORE_DEADLINE).link
+async def _store(settings: Settings, url: str, *, allow_old: bool = False) -> AsyncIterator[Store]:
+    store = open_store(settings, url, STORE_DEADLINE, allow_old=allow_old)
     try:
-        yield link
+        yield store
     finally:
-        await link.close()
+        await store.link.close()
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ from gateway import testing
 from gateway.cli.common import print_table
 from gateway.dispatcher.proofs import InvalidProof, Proof, verify_proof
 from gateway.receiver import VerificationError, verify_webhook
-from gateway.settings.schema import variables
+from gateway.settings.schema import is_setting
 
 PATIENCE = 15.0
 
@@ -148,7 +148,7 @@ def _proof(client: httpx.Client, event_id: str) -> tuple[str, str]:
 @contextlib.contextmanager
 def _gateway(folder: Path, application: Application) -> Iterator[httpx.Client]:
     api_key = secrets.token_urlsafe()
-    environment = {name: value for name, value in os.environ.items() if name not in variables()}
+    environment = {name: value for name, value in os.environ.items() if not is_setting(name)}
     environment |= {"GATEWAY_API_KEY": api_key, "MONITOR_URL": application.url, "OUTBOUND_ALLOW_LOOPBACK": "1"}
     command = [sys.executable, "-m", "gateway", "serve", "--dev", "--port", "0"]
     log = folder / "gateway.log"

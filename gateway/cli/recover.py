@@ -13,6 +13,7 @@ from gateway.providers.model import Outcome, Terminal
 from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
+from gateway.store.inbox import Stage
 
 
 @click.group()
@@ -49,13 +50,14 @@ async def _recover(settings: Settings, url: str, webhook_id: str, everything: bo
     try:
         if not dry_run:
             await services.store.check()
-        async for event, origin in dfns_events(
+        async for event, body in dfns_events(
             source, source.api, webhook_id, lambda line: click.echo(line, err=True), failed_only=not everything
         ):
             if dry_run:
                 result = "with a decision" if isinstance(event, Terminal) else "without"
             else:
-                result = (await services.pipeline.accept(source, event, origin)).outcome
+                arrival = services.evidence.of_answer(source, event, body, Stage.RECOVERY)
+                result = (await services.pipeline.accept(source, arrival)).outcome
             tally[result] += 1
             if isinstance(event, Terminal):
                 click.echo(printable(f"{event.ref.subject_id}  {event.decision}" + ("" if dry_run else f"  {result}")))

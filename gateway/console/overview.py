@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from gateway.api.health import source_state
+from gateway.approvals.records import Dispatch, Status
 from gateway.clock import now_ms
 from gateway.console.filters import span
 from gateway.inbound.report import UNVERIFIED
@@ -69,7 +70,7 @@ async def gather_overview(services: Services) -> Overview:
     store, first = services.store, now_ms() // 60_000 - MINUTES + 1
     overview = Overview(store.problem, first)
 
-    async def total(status: str | None, dispatch: str) -> int:
+    async def total(status: Status | None, dispatch: Dispatch) -> int:
         return (await store.approvals.page(services.deciding, status, dispatch, 0, 0)).total
 
     try:
@@ -79,8 +80,8 @@ async def gather_overview(services: Services) -> Overview:
             store.approvals.unsettled(),
             store.endpoints.all(),
         )
-        overview.turned_down = {state: await total(None, state) for state in ("refused", "unmatched")}
-        overview.awaiting = await total("pending", "none")
+        overview.turned_down = {state: await total(None, state) for state in (Dispatch.REFUSED, Dispatch.UNMATCHED)}
+        overview.awaiting = await total(Status.PENDING, Dispatch.NONE)
         overview.deliveries_owed = await store.deliveries.backlog(
             e.id for e in overview.endpoints if not e.disabled_reason
         )
@@ -112,7 +113,7 @@ def troubles(services: Services, overview: Overview) -> list[Trouble]:
 
 def _store_and_monitor(overview: Overview) -> Iterator[Trouble]:
     if overview.store_problem:
-        advice = f"{overview.store_problem}. Do not restart the gateway: it may hold decisions in memory."
+        advice = f"{overview.store_problem}. Calls wait in the spool meanwhile."
         yield Trouble("The store is unavailable", advice)
     unsettled, latest = overview.unsettled, overview.latest
     waited = (now_ms() - (unsettled.oldest_since or now_ms())) / 1000

@@ -10,7 +10,9 @@ import msgspec
 from starlette.requests import Request
 
 from gateway.api import approvals, deliveries, endpoints
+from gateway.api.approval_views import view, views
 from gateway.api.shapes import Paging
+from gateway.approvals.records import Dispatch, Status
 from gateway.console import overview, plot
 from gateway.console.filters import approval_url
 from gateway.dispatcher.endpoints import EndpointChange
@@ -21,7 +23,6 @@ from gateway.errors import invalid, not_found
 from gateway.providers.model import ApprovalRef
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
-from gateway.store.approvals import DISPATCH_STATES, STATUSES
 
 T = TypeVar("T")
 NOTICES = {
@@ -87,29 +88,29 @@ async def show_overview(visit: Visit) -> Page:
 async def list_approvals(visit: Visit) -> Page:
     paging = visit.query(approvals.ApprovalFilter)
     found, total = await approvals.find(visit.services, paging)
-    choices = {"provider": visit.services.deciding, "status": STATUSES, "dispatchState": DISPATCH_STATES}
-    views = [approvals.view(approval) for approval in found]
-    return Page("approvals", {"approvals": views, "total": total, "paging": paging, "choices": choices})
+    choices = {"provider": visit.services.deciding, "status": Status, "dispatchState": Dispatch}
+    shown = await views(visit.services.store, found)
+    return Page("approvals", {"approvals": shown, "total": total, "paging": paging, "choices": choices})
 
 
 async def list_reversals(visit: Visit) -> Page:
     paging = visit.query(Paging)
     page = await visit.services.store.approvals.page_reversed(paging.offset, paging.limit)
     return Page(
-        "reversals", {"approvals": [approvals.view(a) for a in page.items], "total": page.total, "paging": paging}
+        "reversals", {"approvals": await views(visit.services.store, page.items), "total": page.total, "paging": paging}
     )
 
 
 async def show_approval(visit: Visit) -> Page:
-    approval = await visit.services.store.approvals.get(visit.ref())
+    approval = await visit.services.store.approvals.get(visit.services.keys_of(visit.ref()))
     if approval is None:
         raise not_found("approval")
-    return Page("approval", {"approval": approvals.view(approval)})
+    return Page("approval", {"approval": await view(visit.services.store, approval)})
 
 
 async def redrive(visit: Visit) -> str:
     approval = await approvals.redrive(visit.services, visit.ref(), visit.operation, visit.key.name)
-    return approval_url(approval) + "&done=redrive"
+    return approval_url(approval.ref) + "&done=redrive"
 
 
 async def list_refusals(visit: Visit) -> Page:

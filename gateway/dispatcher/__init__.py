@@ -44,6 +44,9 @@ class Dispatcher:
         self.replayer = Replayer(store, catalogue, self.endpoints, self._courier, self.recoverer)
         self.receipts = ReceiptDesk(store, self.endpoints, self._courier, master)
         store.on_event = self._fan_out.wake
+        store.pulse.on_delivery_due = self._courier.wake
+        store.pulse.wake_when_due("outbox", self._fan_out.worker.wake)
+        store.pulse.wake_when_due("replays", self.replayer.worker.wake)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:

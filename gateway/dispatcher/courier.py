@@ -31,7 +31,7 @@ from gateway.store.envelopes import Envelope
 from gateway.store.queues import milliseconds
 from gateway.store.records import Attempt, Endpoint, Job
 from gateway.store.statuses import DELIVERED, PENDING, FailureClass
-from gateway.worker import IDLE_SECONDS, LEASE_MARGIN, Worker, every
+from gateway.worker import LEASE_MARGIN, Worker
 
 LONGEST_RETRY = 6 * 3600.0
 JITTER = 0.3
@@ -69,7 +69,7 @@ class Courier:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as self._tasks:
             try:
-                await every(IDLE_SECONDS, self._wake_due_endpoints)
+                await asyncio.Event().wait()  # The workers are started as they are first woken.
             finally:
                 self._tasks = None
 
@@ -79,12 +79,8 @@ class Courier:
         elif self._tasks:
             lease = self._settings.timeout + LEASE_MARGIN
             claim = partial(self._deliveries.claim_jobs, endpoint_id, lease=lease, rebuild=self._rebuild)
-            self._workers[endpoint_id] = Worker("delivery", claim, self._work, self._settings.concurrency, idle=None)
+            self._workers[endpoint_id] = Worker("delivery", claim, self._work, self._settings.concurrency)
             self._tasks.create_task(self._workers[endpoint_id].run())
-
-    async def _wake_due_endpoints(self) -> None:
-        for endpoint_id in await self._deliveries.due_endpoints():
-            self.wake(endpoint_id)
 
     def _rebuild(self, endpoint: Endpoint, event: Envelope) -> Job:
         return new_job(self._catalogue, endpoint, event.evt_id, event.type, now_ms())

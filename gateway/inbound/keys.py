@@ -3,9 +3,14 @@
 import asyncio
 import contextlib
 import time
+from collections.abc import Callable
+
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from gateway.http.fetcher import Fetcher, FetchError
 from gateway.logs import Throttle, log
+from gateway.providers.model import digest
 from gateway.providers.payload import Malformed
 from gateway.providers.provider import Call, Keys, Provider, Request, UnknownKey, Unverifiable, Verified
 
@@ -33,7 +38,9 @@ class KeyCache:
         self.keys: Keys = {}
         self.fetched_at: float | None = None
         self.problem: str | None = None
+        self.on_change: Callable[[], None] = lambda: None
         self._provider, self._fetcher = provider, fetcher
+        self._pems: dict[str, tuple[str, str]] = {}
         self._by_url: dict[str, tuple[Request, Keys]] = {}
         self._next = _Round()
         self._under_way: _Round | None = None
@@ -43,10 +50,25 @@ class KeyCache:
         self._task: asyncio.Task[None] | None = None
         self._throttle = Throttle(1, 60)
 
+    def verify_now(self, call: Call) -> Verified:
+        """The provider's own check, with the keys that are at hand."""
+        if not self._provider.configured:
+            raise Unverifiable("no secret or key set is configured")
+        return self._provider.verify(call, self.keys)
+
+    def public_key(self, verified: Verified) -> tuple[str, str] | None:
+        """A name for the key that verified a call, and its PEM. None for a shared secret."""
+        scheme, _, key_id = (verified.signed_by or "").partition(":")
+        return None if scheme == "hmac" else self._pems.get(key_id)
+
+    async def fetch_key_set(self) -> None:
+        if self._provider.key_set:
+            await self._want(self._provider.key_set).done.wait()
+
     async def verify(self, call: Call) -> Verified:
         """The provider's own check, except that a key we lack is looked for before the call is judged."""
         try:
-            return self._provider.verify(call, self.keys)
+            return self.verify_now(call)
         except UnknownKey as miss:
             source = miss.source
         if self._waiters >= MAX_WAITERS:
@@ -119,3 +141,11 @@ class KeyCache:
         self.keys = {key_id: key for _, found in self._by_url.values() for key_id, key in found.items()}
         self.fetched_at, self.problem = time.time(), None
         del current.errors[source.url]
+        earlier, self._pems = self._pems, {key_id: _named_pem(key) for key_id, key in self.keys.items()}
+        if not self._pems.items() <= earlier.items():
+            self.on_change()
+
+
+def _named_pem(key: PublicKeyTypes) -> tuple[str, str]:
+    pem = key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
+    return digest(pem)[:20], pem

@@ -1,59 +1,82 @@
-"""The polling backstop: asks a provider about pending approvals until they end."""
+"""The polling backstop: asks a provider about an approval until its word is final."""
 
+import contextlib
+
+from gateway.approvals.change import Change, unchanged
+from gateway.approvals.records import Approval, WatchState
+from gateway.approvals.watching import after_poll
 from gateway.backoff import backoff
+from gateway.clock import now_ms
 from gateway.inbound import provider_api
+from gateway.inbound.evidence import Evidence
 from gateway.inbound.pipeline import Pipeline
-from gateway.inbound.provider_api import AskFailed, ProviderApi
-from gateway.inbound.report import Reporter
+from gateway.inbound.provider_api import AskFailed
+from gateway.inbound.report import PollResult, Reporter
 from gateway.inbound.sources import Source
 from gateway.providers.model import Terminal
 from gateway.providers.provider import NotPollable
 from gateway.store import Store
-from gateway.store.queues import Leased
-from gateway.store.records import Approval
+from gateway.store.approvals import Claimed
+from gateway.store.commits import Overtaken, polls_of
+from gateway.store.inbox import Stage
 from gateway.worker import LEASE_MARGIN, Worker
 
 LONGEST_INTERVAL = 300.0
-GIVE_UP_AFTER = 7 * 86_400.0
 BURST = 10
 CONCURRENCY = 4
 
 
 class Poller:
-    def __init__(
-        self, source: Source, api: ProviderApi, store: Store, pipeline: Pipeline, report: Reporter, interval: float
-    ) -> None:
+    def __init__(self, source: Source, store: Store, evidence: Evidence, pipeline: Pipeline, report: Reporter) -> None:
+        assert source.api is not None
+        assert source.poll_after is not None
         self.worker = Worker(f"{source.name} polling", self._claim, self._poll, CONCURRENCY)
-        self._source, self._api, self._store, self._pipeline, self._report = source, api, store, pipeline, report
-        self._interval = interval
+        self._source, self._api, self._interval = source, source.api, source.poll_after
+        self._store, self._evidence, self._pipeline, self._report = store, evidence, pipeline, report
+        store.pulse.wake_when_due(polls_of(source.name), self.worker.wake)
 
-    async def _claim(self, count: int) -> list[Leased[Approval]]:
+    async def _claim(self, count: int) -> list[Claimed]:
         lease = provider_api.DEADLINE + LEASE_MARGIN
         return await self._store.approvals.claim_polls(self._source.name, count, lease, self._api.per_minute, BURST)
 
-    async def _poll(self, leased: Leased[Approval]) -> None:
-        approval = leased.item
+    async def _poll(self, claimed: Claimed) -> None:
+        approval = claimed.stored.approval
         try:
-            found, origin = await self._api.look_up(approval.ref, approval)
+            found, body = await self._api.look_up(approval.ref, approval.locator)
         except NotPollable as error:
-            await self._finish(leased, "not_pollable", str(error))
+            return await self._finish(claimed, PollResult.NOT_POLLABLE, str(error))
         except AskFailed as error:
             # A 404 is no verdict either: a new request can be missing for a moment.
             if error.pause:
                 await self._store.approvals.pause_polls(self._source.name, error.pause)
-            await self._finish(leased, "failed", str(error))
-        else:
-            if isinstance(found, Terminal):
-                # Recording the decision ends the watch. If that fails, the lease runs out and it is polled again.
-                handled = await self._pipeline.accept(self._source, found, origin)
-                self._report.poll(approval.ref, "decided", f"{found.decision}, {handled.outcome}")
-            else:
-                await self._finish(leased, "pending", (found.status or "no status")[:64])
+            return await self._finish(claimed, PollResult.FAILED, str(error))
+        result, detail = PollResult.PENDING, (found.status or "no status")[:64]
+        if isinstance(found, Terminal):
+            arrival = self._evidence.of_answer(self._source, found, body, Stage.POLL)
+            handled = await self._pipeline.accept(self._source, arrival, claimed.stored)
+            if found.final or not approval.standing or found.decision is not approval.standing.decision:
+                result, detail = PollResult.DECIDED, f"{found.decision}, {handled.outcome}"
+        return await self._finish(claimed, result, detail)
 
-    async def _finish(self, leased: Leased[Approval], result: str, detail: str) -> None:
-        polls = leased.item.watch.polls if leased.item.watch else 0
-        retry = backoff(polls + 2, self._interval, max(self._interval, LONGEST_INTERVAL), jitter=0.1)
-        state = await self._store.approvals.finish_poll(
-            leased, result if result == "not_pollable" else "polling", detail, retry=retry, give_up_after=GIVE_UP_AFTER
-        )
-        self._report.poll(leased.item.ref, "given_up" if state == "given_up" else result, detail)
+    async def _finish(self, claimed: Claimed, result: PollResult, detail: str) -> None:
+        """A final word has ended the watch already. Otherwise this sets the time of the next poll."""
+        asked = claimed.stored.approval
+        state = WatchState.NOT_POLLABLE if result is PollResult.NOT_POLLABLE else WatchState.POLLING
+
+        def rule(approval: Approval | None) -> Change:
+            if approval is None:
+                return unchanged(None)
+            return after_poll(approval, asked, state, detail, self._next_interval(approval), now_ms())
+
+        with contextlib.suppress(Overtaken):
+            update = self._store.approvals.update
+            done = await update([asked.key], rule, claimed.stored, holding=claimed.lease, when_full=True)
+            if done.stored and done.stored.approval.watch and done.stored.approval.watch.state is WatchState.GIVEN_UP:
+                result = PollResult.GIVEN_UP
+        self._report.poll(asked.ref, result, detail)
+
+    def _next_interval(self, approval: Approval) -> float:
+        polls, age = (approval.watch.polls, (now_ms() - approval.watch.since) / 1000) if approval.watch else (0, 0)
+        # Holds that have lasted for days must not use up the rate that new requests need.
+        longest = max(self._interval, LONGEST_INTERVAL, age / 100 if approval.signals else 0)
+        return backoff(polls + 2, self._interval, longest, jitter=0.1)

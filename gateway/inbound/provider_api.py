@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import cast
 
 from gateway.backoff import retry_after
 from gateway.http.fetcher import Fetched, Fetcher, FetchError
 from gateway.providers import payload
-from gateway.providers.model import ApprovalRef, Progress, Terminal, content_hash
+from gateway.providers.model import ApprovalRef, Progress, Terminal
 from gateway.providers.payload import Json, Malformed
 from gateway.providers.provider import PollApi, Request
-from gateway.store.records import Approval, Origin
 
 # For one whole question: a login, the request, and both again after a 401.
 DEADLINE = 8.0
@@ -41,13 +41,18 @@ class ProviderApi:
         self._login_at = 0.0  # When the token, or the failure to get one, runs out.
         self._paused_until = 0.0
 
-    async def look_up(self, ref: ApprovalRef, known: Approval | None) -> tuple[Terminal | Progress, Origin]:
-        """Raises AskFailed, or NotPollable."""
-        ids = {"keyId": known.key_id, "walletId": known.wallet_id} if known else {}
-        locator = {name: value for name, value in ids.items() if value}
-        body = await self.ask(lambda token: self.api.request(ref, locator, token, time.time()))
+    async def look_up(self, ref: ApprovalRef, locator: Mapping[str, str]) -> tuple[Terminal | Progress, bytes]:
+        """What the provider says of a request, and the bytes of its answer. Raises AskFailed, or NotPollable."""
+        ref, read = ref.folded(), self.api.read  # Providers write their UUIDs in lower case.
         try:
-            return self.api.read(ref, payload.parse_object(body)), Origin("provider-poll", content_hash(body), None)
+            body = await self.ask(lambda token: self.api.request(ref, locator, token, time.time()))
+        except AskFailed as error:
+            if error.status != 404 or self.api.proposal(ref, locator, None) is None:
+                raise
+            body = await self.ask(lambda token: cast(Request, self.api.proposal(ref, locator, token)))
+            read = self.api.read_proposal
+        try:
+            return read(ref, payload.parse_object(body)), body
         except Malformed as error:
             raise AskFailed(f"the answer cannot be read: {error}") from None
 
@@ -97,7 +102,9 @@ class ProviderApi:
         self._login_at = time.monotonic() + life
 
     def _failure(self, answer: Fetched) -> AskFailed:
-        pause = retry_after(answer.headers.get("retry-after"), time.time(), MAX_PAUSE)
+        # Retry-After can come on any answer. On a 404 it is about that one request, and must not stop the rest.
+        asked = answer.headers.get("retry-after") if answer.status in (429, 503) else None
+        pause = retry_after(asked, time.time(), MAX_PAUSE)
         if pause is None and answer.status == 429:
             pause = DEFAULT_PAUSE
         if pause:

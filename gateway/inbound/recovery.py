@@ -8,10 +8,9 @@ from gateway.inbound.provider_api import AskFailed, ProviderApi
 from gateway.inbound.sources import Source
 from gateway.providers import payload
 from gateway.providers.dfns import DfnsApi
-from gateway.providers.model import Classified, Ignored, Outcome, content_hash
+from gateway.providers.model import Classified
 from gateway.providers.payload import Json, Malformed
 from gateway.providers.provider import Request, Verified
-from gateway.store.records import Origin
 
 MAX_PAGES = 5000
 MAX_PAGE_BYTES = 16 << 20
@@ -21,7 +20,7 @@ TRIES = 5
 
 async def dfns_events(
     source: Source, api: ProviderApi, webhook_id: str, tell: Callable[[str], None], *, failed_only: bool
-) -> AsyncIterator[tuple[Classified, Origin]]:
+) -> AsyncIterator[tuple[Classified, bytes]]:
     assert isinstance(api.api, DfnsApi)
     tokens: list[str] = []
     while True:
@@ -33,11 +32,7 @@ async def dfns_events(
         tell(f"page {len(tokens) + 1}: {len(items)} events")
         for item in items:
             body = json.dumps(item, separators=(",", ":")).encode()
-            try:
-                event = source.provider.classify(Verified(body, None))
-            except Malformed as error:
-                event = Ignored(Outcome.MALFORMED, str(error))
-            yield event, Origin("provider-recovery", content_hash(body), None)
+            yield source.classify(Verified(body, None)), body
         token = page.get("nextPageToken")
         if not token:
             return

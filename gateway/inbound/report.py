@@ -3,13 +3,15 @@
 import time
 from collections import Counter, deque
 from collections.abc import Collection
+from enum import StrEnum
 
 from msgspec import Struct
 
+from gateway.approvals.records import Word
 from gateway.logs import Throttle, log
 from gateway.metrics import Metrics
 from gateway.monitor import Reply, Result
-from gateway.providers.model import ApprovalRef, Decision, Outcome, Terminal
+from gateway.providers.model import ApprovalRef, Decision, Outcome
 from gateway.store import Store
 from gateway.store.activity import MAX_REFUSALS
 from gateway.store.records import Refused
@@ -21,7 +23,14 @@ UNVERIFIED = frozenset(
 ROUTINE = frozenset(
     {Outcome.DISPATCHED, Outcome.STORED, Outcome.INTERMEDIATE, Outcome.UNKNOWN, Outcome.DUPLICATE, Outcome.STALE}
 )
-POLL_RESULTS = ("decided", "pending", "failed", "not_pollable", "given_up")
+
+
+class PollResult(StrEnum):
+    DECIDED = "decided"
+    PENDING = "pending"
+    FAILED = "failed"
+    NOT_POLLABLE = "not_pollable"
+    GIVEN_UP = "given_up"
 
 
 class Handled(Struct, frozen=True):
@@ -29,6 +38,10 @@ class Handled(Struct, frozen=True):
     reason: str
     ref: ApprovalRef | None = None
     decision: Decision | None = None
+    callback_id: str | None = None
+
+    def instead(self, outcome: Outcome, reason: str) -> "Handled":
+        return Handled(outcome, reason, self.ref, self.decision, self.callback_id)
 
 
 class Reporter:
@@ -39,7 +52,7 @@ class Reporter:
         self._latency = metrics.histograms("callback_seconds", "Time to answer a callback.", provider=providers)
         self._reversals = metrics.counters("reversals", "Decisions that a provider reversed.", provider=providers)
         self._signals = metrics.counters("signals", "Attempts to signal the monitor.", result=Result)
-        self._polls = metrics.counters("polls", "Polls of a provider.", provider=providers, result=POLL_RESULTS)
+        self._polls = metrics.counters("polls", "Polls of a provider.", provider=providers, result=PollResult)
         self._throttles = {(name, outcome): Throttle(100, 10) for name in providers for outcome in UNVERIFIED}
         self._poll_throttle, self._monitor_throttle = Throttle(5, 60), Throttle(6, 60)
         self._route_throttle = Throttle(5, 60)
@@ -75,6 +88,7 @@ class Reporter:
                 reason=handled.reason,
                 status=status,
                 **details,
+                callback=handled.callback_id,
                 client=client,
                 ms=ms,
             )
@@ -86,11 +100,11 @@ class Reporter:
         if (extra := self._route_throttle.admit()) is not None:
             log.warning("a callback missed its route", path=path[:200], client=client, **extra)
 
-    def reversal(self, event: Terminal) -> None:
-        ref = event.ref
-        self._reversals[ref.provider,].inc()
-        self._count(f"reversal:{ref.provider}", time.time())
-        log.warning("reversal", provider=ref.provider, subject=ref.subject_id, decision=event.decision.value)
+    def revision(self, ref: ApprovalRef, word: Word) -> None:
+        self._reversals[ref.source,].inc()
+        self._count(f"reversal:{ref.source}", time.time())
+        fields = {"decision": word.decision.value, "revision": word.revision}
+        log.warning("reversal", provider=ref.source, subject=ref.subject_id, **fields)
 
     def signal(self, reply: Reply) -> None:
         """An outage is logged when it begins and ends, not once for each attempt."""
@@ -104,13 +118,14 @@ class Reporter:
                 log.info("the monitor answers again", **extra)
         self.monitor_problem = problem
 
-    def poll(self, ref: ApprovalRef, result: str, detail: str) -> None:
-        self._polls[ref.provider, result].inc()
-        self._count(f"poll:{ref.provider}:{result}", time.time())
-        fields = {"provider": ref.provider, "subject": ref.subject_id, "result": result, "reason": detail}
-        if result == "decided":
+    def poll(self, ref: ApprovalRef, result: PollResult, detail: str) -> None:
+        self._polls[ref.source, result].inc()
+        self._count(f"poll:{ref.source}:{result}", time.time())
+        fields = {"provider": ref.source, "subject": ref.subject_id, "result": result.value, "reason": detail}
+        extra = self._poll_throttle.admit() if result is PollResult.FAILED else {}
+        if result is PollResult.DECIDED:
             log.info("poll", **fields)
-        elif result != "pending" and (extra := self._poll_throttle.admit() if result == "failed" else {}) is not None:
+        elif result is not PollResult.PENDING and extra is not None:
             log.warning("poll", **fields, **extra)
 
     async def flush(self) -> None:

@@ -1,29 +1,50 @@
 """Sends an approval's signals to the monitor, in order, and redrives those that are still unsettled."""
 
 import asyncio
+from functools import partial
 
 from msgspec import Struct
 
+from gateway.approvals.change import Change, unchanged
+from gateway.approvals.records import Approval, Owed, Result
+from gateway.approvals.signal import Signal, signal_of
+from gateway.approvals.signalling import after_attempt
 from gateway.backoff import backoff
+from gateway.clock import now_ms
 from gateway.inbound.report import Reporter
-from gateway.monitor import Monitor, Reply, Result
+from gateway.logs import Throttle, log
+from gateway.monitor import Monitor, Reply
+from gateway.providers.model import Outcome
 from gateway.store import Store, StoreUnavailable
-from gateway.store.queues import Leased
-from gateway.store.records import Approval, Entry
+from gateway.store.approvals import Claimed
+from gateway.store.commits import SIGNALS, Lease, Overtaken
+from gateway.store.pulse import MonitorClaim
 from gateway.worker import LEASE_MARGIN, Worker, surviving
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 60.0
-# A callback can outrun the application's own write, so a 404 is tried again for this long.
-UNMATCHED_FOR = 600.0
 CONCURRENCY = 128
 # After this many failures in a row the redriver slows down, so that a dead monitor cannot take the whole CPU.
 BRAKE_AFTER, BRAKE_SECONDS = 256, 0.5
 HURRY_AT_START = 50_000
+MONITOR_MISSING = (
+    "MONITOR_URL is empty, but this store has had an outside monitor, so decisions stay owed to it; set MONITOR_URL "
+    "again, or set MONITOR_KIND=builtin to settle them without it"
+)
+_OUTCOMES = {
+    Result.SETTLED: Outcome.DISPATCHED,
+    Result.RETRYABLE: Outcome.MONITOR_UNAVAILABLE,
+    Result.UNMATCHED: Outcome.UNMATCHED,
+    Result.REFUSED: Outcome.REFUSED,
+}
 
 
 class Sent(Struct, frozen=True):
-    replies: dict[int, Reply]  # By the signal's position.
+    replies: dict[int, Reply]  # By the signal's number.
     noted: bool  # Whether the store knows of them all.
+
+
+def outcome_of(reply: Reply) -> Outcome:
+    return _OUTCOMES[reply.result]
 
 
 class Signaller:
@@ -33,27 +54,46 @@ class Signaller:
         self.redriver = Worker("redriver", self._claim, self.send, CONCURRENCY)
         self._store, self._report = store, report
         self._failures_in_a_row = 0
+        self._throttle = Throttle(1, 300)
+        store.pulse.wake_when_due(SIGNALS, self.redriver.wake)
 
-    async def send(self, leased: Leased[Approval]) -> Sent:
+    @property
+    def is_builtin(self) -> bool:
+        """Whether a decision is settled once it is recorded. An empty MONITOR_URL alone does not show that."""
+        pulse = self._store.pulse
+        if self.monitor.outside:
+            return False
+        return pulse.monitor_claim is MonitorClaim.BUILTIN or pulse.remembers_outside_monitor is False
+
+    @property
+    def monitor_is_missing(self) -> bool:
+        return not (self.monitor.outside or self.is_builtin) and bool(self._store.pulse.remembers_outside_monitor)
+
+    async def send(self, claimed: Claimed) -> Sent:
         """Works through the approval's queued signals until one has to wait."""
         replies: dict[int, Reply] = {}
-        held: Leased[Approval] | None = leased
-        while held:
-            approval = held.item
-            position, signal = approval.next_signal()
-            reply = await self.monitor.signal(approval.ref, signal.decision, signal.body.encode(), approval.redrive)
-            replies[position] = self._noticed(reply)
-            retry = max(FIRST_RETRY, backoff(signal.attempts + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
+        stored, lease = claimed.stored, claimed.lease
+        while True:
+            approval, reply = stored.approval, None
+            if owed := approval.next_signal:
+                reply = replies[owed.number] = await self.tell(signal_of(approval, owed.word), approval.redrive)
             try:
-                held = await self._store.approvals.finish_signal(
-                    held, reply.result, reply.detail, retry=retry, lease=self.lease, unmatched_for=UNMATCHED_FOR
+                done = await self._store.approvals.update(
+                    [approval.key], partial(self._note, owed, reply), stored, holding=lease, when_full=True
                 )
-            except (StoreUnavailable, LookupError):
+            except Overtaken:
+                return Sent(replies, noted=True)  # The outcome is for the lease's new holder to note.
+            except StoreUnavailable:
                 return Sent(replies, noted=False)
-        return Sent(replies, noted=True)
+            if done.stored is None or not done.token:
+                return Sent(replies, noted=done.stored is not None)
+            stored, lease = done.stored, Lease(SIGNALS, done.token)
 
-    async def send_unrecorded(self, entry: Entry) -> Reply:
-        return self._noticed(await self.monitor.signal(entry.event.ref, entry.event.decision, entry.signal))
+    async def tell(self, signal: Signal, redrive: str | None = None) -> Reply:
+        reply = await self.monitor.signal(signal, redrive)
+        self._failures_in_a_row = self._failures_in_a_row + 1 if reply.result is Result.RETRYABLE else 0
+        self._report.signal(reply)
+        return reply
 
     async def run_redriver(self) -> None:
         # A restart often follows a repair, so nothing is left to wait out a long back-off.
@@ -61,12 +101,23 @@ class Signaller:
             await self._store.approvals.hurry_signals(HURRY_AT_START)
         await self.redriver.run()
 
-    async def _claim(self, count: int) -> list[Leased[Approval]]:
+    async def warn_of_missing_monitor(self) -> None:
+        if self.monitor_is_missing and self._throttle.admit() is not None:
+            log.warning(MONITOR_MISSING)
+
+    def _note(self, owed: Owed | None, reply: Reply | None, approval: Approval | None) -> Change:
+        if approval is None:
+            return unchanged(None)
+        if owed is None or reply is None:
+            return Change(approval)  # Nothing was queued, so it only leaves the queue.
+        retry = max(FIRST_RETRY, backoff(owed.attempts + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
+        return after_attempt(
+            approval, owed, reply.result, reply.with_excerpt, retry=retry, lease=self.lease, now=now_ms()
+        )
+
+    async def _claim(self, count: int) -> list[Claimed]:
+        if not (self.monitor.outside or self.is_builtin):
+            return []
         if self._failures_in_a_row >= BRAKE_AFTER:
             await asyncio.sleep(BRAKE_SECONDS)
         return await self._store.approvals.claim_signals(count, self.lease)
-
-    def _noticed(self, reply: Reply) -> Reply:
-        self._failures_in_a_row = self._failures_in_a_row + 1 if reply.result is Result.RETRYABLE else 0
-        self._report.signal(reply)
-        return reply

@@ -1,7 +1,8 @@
 """The approval-monitor clients."""
 
-from gateway.monitor.clients import BuiltinMonitor, HttpMonitor, Monitor, Reply, Result
+from gateway.approvals.records import Result
+from gateway.approvals.signal import Signal
+from gateway.monitor.clients import BuiltinMonitor, HttpMonitor, Monitor, Reply
 from gateway.monitor.restate import RestateMonitor
-from gateway.monitor.signal import Signal, encode_signal
 
-__all__ = ["BuiltinMonitor", "HttpMonitor", "Monitor", "Reply", "RestateMonitor", "Result", "Signal", "encode_signal"]
+__all__ = ["BuiltinMonitor", "HttpMonitor", "Monitor", "Reply", "RestateMonitor", "Result", "Signal"]

@@ -2,30 +2,31 @@
 
 import time
 from abc import ABC, abstractmethod
-from enum import StrEnum
+from collections.abc import Sequence
 
+import msgspec
 from msgspec import Struct
 from yarl import URL
 
-from gateway.http.sender import Sender, SendError
-from gateway.providers.model import ApprovalRef, Decision
+from gateway.approvals.records import Result
+from gateway.approvals.signal import Signal
+from gateway.http.sender import Answer, Sender, SendError
 from gateway.standard_webhooks import signed_headers
 
-MAX_CONNECTIONS = 512
+MAX_EXCERPT = 200
 # A wrong credential of ours must not discard a decision, so 401 and 403 are among them.
 _RETRYABLE_4XX = (401, 403, 408, 425, 429)
-
-
-class Result(StrEnum):
-    SETTLED = "settled"
-    RETRYABLE = "retryable"
-    UNMATCHED = "unmatched"
-    REFUSED = "refused"
+_encode = msgspec.json.Encoder().encode
 
 
 class Reply(Struct, frozen=True):
     result: Result
-    detail: str = ""
+    detail: str = ""  # In our own words, so it can be logged.
+    excerpt: str = ""  # In the monitor's.
+
+    @property
+    def with_excerpt(self) -> str | None:
+        return f"{self.detail}: {self.excerpt}" if self.excerpt else self.detail or None
 
 
 class Monitor(ABC):
@@ -33,7 +34,7 @@ class Monitor(ABC):
     outside = True
 
     @abstractmethod
-    async def signal(self, ref: ApprovalRef, decision: Decision, body: bytes, redrive: str | None = None) -> Reply:
+    async def signal(self, signal: Signal, redrive: str | None = None) -> Reply:
         """Never raises. `redrive` names the operator's request that asked for it again, if one did."""
 
     @abstractmethod
@@ -45,7 +46,7 @@ class BuiltinMonitor(Monitor):
 
     outside = False
 
-    async def signal(self, ref: ApprovalRef, decision: Decision, body: bytes, redrive: str | None = None) -> Reply:
+    async def signal(self, signal: Signal, redrive: str | None = None) -> Reply:
         return Reply(Result.SETTLED)
 
     async def close(self) -> None:
@@ -53,27 +54,42 @@ class BuiltinMonitor(Monitor):
 
 
 class HttpMonitor(Monitor):
-    def __init__(self, url: str, *, secret: bytes | None, token: str | None, timeout: float) -> None:
-        self._url, self._secret = URL(url), secret
+    def __init__(
+        self, url: URL, sender: Sender, *, secrets: Sequence[bytes] = (), token: str | None = None, follow: bool = False
+    ) -> None:
+        self._url, self._sender, self._secrets, self._follow = url, sender, secrets, follow
         self._authorization = {"authorization": f"Bearer {token}"} if token else {}
-        self._sender = Sender(timeout, max_connections=MAX_CONNECTIONS)
+        self._credentials = [secret for secret in (token, url.password, *url.query.values()) if secret]
 
-    async def signal(self, ref: ApprovalRef, decision: Decision, body: bytes, redrive: str | None = None) -> Reply:
-        signal_id = ref.decision_id(decision)
+    async def signal(self, signal: Signal, redrive: str | None = None) -> Reply:
         try:
-            answer = await self._sender.post(self._url, body, self._headers(signal_id, body, signal_id))
+            answer = await self._post(self._url, signal, self._message_id(signal))
         except SendError as error:
             return Reply(Result.RETRYABLE, str(error))
         status = answer.status
         if 200 <= status < 300 or status == 409:
             return Reply(Result.SETTLED)
         for_good = 400 <= status < 500 and status not in _RETRYABLE_4XX
-        result = Result.UNMATCHED if status == 404 else Result.REFUSED if for_good else Result.RETRYABLE
-        return Reply(result, f"the monitor answered {status}")
+        return self._failed(
+            Result.UNMATCHED if status == 404 else Result.REFUSED if for_good else Result.RETRYABLE, answer
+        )
 
     async def close(self) -> None:
         await self._sender.close()
 
-    def _headers(self, signal_id: str, body: bytes, idempotency_key: str) -> dict[str, str]:
-        headers = self._authorization | {"idempotency-key": idempotency_key}
-        return headers | signed_headers([self._secret], signal_id, time.time(), body) if self._secret else headers
+    def _message_id(self, signal: Signal) -> str:
+        """A monitor that follows a request to its end must not take a later word for a repeat."""
+        return f"{signal.id}-r{signal.revision}{'-final' * signal.final}" if self._follow else signal.id
+
+    async def _post(self, url: URL, signal: Signal, idempotency_key: str) -> Answer:
+        body, headers = _encode(signal), self._authorization | {"idempotency-key": idempotency_key}
+        if self._secrets:
+            headers |= signed_headers(self._secrets, self._message_id(signal), time.time(), body)
+        return await self._sender.post(url, body, headers)
+
+    def _failed(self, result: Result, answer: Answer) -> Reply:
+        text = answer.excerpt.decode(errors="replace")
+        for credential in self._credentials:  # An error page may repeat the request.
+            text = text.replace(credential, "[hidden]") if len(credential) >= 8 else text
+        excerpt = " ".join("".join(c if c.isprintable() else " " for c in text).split())[:MAX_EXCERPT]
+        return Reply(result, f"the monitor answered {answer.status}", excerpt)

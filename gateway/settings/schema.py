@@ -74,8 +74,8 @@ class MonitorSettings:
     restate_handler: str = option(_name, "decide")
     restate_key: str = option(
         v.matching(
-            r"(?=.*\{(approval|subjectId)\})([^{}]|\{(approval|provider|domainId|subjectId)\})+",
-            "write text with {approval} or {subjectId} in it; {provider} and {domainId} work too",
+            r"(?=.*\{(approval|subjectId)\})([^{}]|\{(approval|provider|account|domainId|subjectId)\})+",
+            "write text with {approval} or {subjectId} in it; {provider}, {account} and {domainId} work too",
         ),
         "{approval}",
     )

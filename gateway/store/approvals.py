@@ -1,47 +1,31 @@
-"""Approvals: recording decisions, the queue of signals, and finding them again."""
+"""Approvals: finding them, and their queues of signals and polls. commits.py writes them."""
 
-import hashlib
-from collections.abc import Callable, Iterable
-from enum import StrEnum
-from itertools import product
+import asyncio
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
 
-import msgspec
 from msgspec import Struct
 
-from gateway.providers.model import ApprovalRef, Decision, Progress
-from gateway.store import queues
-from gateway.store.events import event_members, sortable
-from gateway.store.link import Link, NotReplicated
-from gateway.store.queues import Leased, Page, milliseconds
-from gateway.store.records import Approval, Entry, Record
+from gateway.approvals.change import Change, unchanged
+from gateway.approvals.records import Approval, Dispatch, Status
+from gateway.approvals.retention import expire
+from gateway.providers.model import fold
+from gateway.store import documents, queues
+from gateway.store.commits import SIGNALS, Commits, Lease, Stored, polls_of
+from gateway.store.link import Link
+from gateway.store.queues import Page, milliseconds
 from gateway.store.scripts import Script
 
-STATUSES = ("pending", "approved", "rejected")
-DISPATCH_STATES = ("none", "pending", "settled", "unmatched", "refused")
 MAX_SEARCH_RESULTS = 50
-
-_RECORD, _WATCH, _REDRIVE, _DECIDED = Script("record"), Script("watch"), Script("redrive"), Script("decided")
-_CLAIM_SIGNALS, _FINISH_SIGNAL = Script("claim_signals"), Script("finish_signal")
-_CLAIM_POLLS, _FINISH_POLL, _PAUSE_POLLS = Script("claim_polls"), Script("finish_poll"), Script("pause_polls")
-_encode = msgspec.json.encode
-_decode = msgspec.json.Decoder(Approval).decode
+_CLAIM_SIGNALS, _CLAIM_POLLS, _PAUSE_POLLS = Script("claim_signals"), Script("claim_polls"), Script("pause_polls")
+_VERSIONS = Script("versions")
+_SWEEP_BATCH = 100
 
 
-class Verdict(StrEnum):
-    DECIDED = "decided"  # The approval's first decision.
-    ADVANCED = "advanced"  # A known decision under a higher sequence, so it is signalled again.
-    REVERSAL = "reversal"
-    REPEAT = "repeat"
-    STALE = "stale"
-    IGNORED = "ignored"  # A guess, where the truth is known.
-
-
-class Recorded(Struct, frozen=True):
-    verdict: Verdict
-    approval: Approval
-    position: int  # Of this event's signal, from 1. It is 0 where the event has none.
-    token: int  # The lease on the approval's signals, or 0 if the caller did not get it.
-    replicated: bool
+class Claimed(Struct, frozen=True):
+    stored: Stored
+    lease: Lease
 
 
 class Unsettled(Struct, frozen=True):
@@ -50,188 +34,117 @@ class Unsettled(Struct, frozen=True):
     oldest_since: int | None
 
 
-class _Subject(Record, kw_only=True):
-    provider: str
-    subject_id: str
-    domain_id: str | None = None
-    external_id: str | None = None
-    label: str
+class Links(Struct, frozen=True):
+    """The subjects of the transaction that this one replaces, and of the one that replaces it."""
 
-
-class _Event(_Subject, kw_only=True):
-    decision: Decision
-    origin: str
-    order: str | None = None
-    sequenced: bool = False
-    guessed: bool = False
-    conclusive: bool = False
-    polled: bool = False
-    builtin: bool = False
-    taken: bool = False
-
-
-class _Sighting(_Subject, kw_only=True):
-    key_id: str | None = None
-    wallet_id: str | None = None
-    poll_ms: int | None = None
-    registration: str | None = None
-    request_key: str | None = None
+    replaces: str | None = None
+    replaced_by: str | None = None
 
 
 class Approvals:
-    def __init__(self, link: Link, on_event: Callable[[], None]) -> None:
-        self._link, self._on_event = link, on_event
+    def __init__(self, link: Link, on_event: Callable[[], None], sources: Sequence[str]) -> None:
+        self._link = link
+        self._commits = Commits(link, on_event, sources)
+        self.update, self.load, self.load_all = self._commits.update, self._commits.load, self._commits.load_all
 
-    async def record(
-        self, entry: Entry, *, lease: float | None = None, builtin: bool = False, taken: bool = False
-    ) -> Recorded:
-        """Without a `lease` the signal is left to the redriver. `builtin` settles it at once, and `taken` says that
-        the monitor has it already."""
-        event, ref = entry.event, entry.event.ref
-        fields = _Event(
-            provider=ref.provider,
-            subject_id=ref.subject_id,
-            domain_id=ref.domain_id,
-            external_id=event.external_id,
-            label=_label(event.event_type, event.status, event.sequence) + (" (polled)" if entry.polled else ""),
-            decision=event.decision,
-            origin=_encode(entry.origin).decode(),
-            order=None if event.order is None else sortable(event.order),
-            sequenced=event.sequence is not None and ref.domain_id is not None,
-            guessed=event.guessed,
-            conclusive=event.conclusive,
-            polled=entry.polled,
-            builtin=builtin,
-            taken=taken,
-        )
-        arguments = (ref.id, _encode(fields), entry.signal, _encode(_related(ref)), milliseconds(lease) if lease else 0)
-        try:
-            reply, replicated = await self._link.run(_RECORD, *arguments, durable=True), True
-        except NotReplicated as shortfall:
-            reply, replicated = shortfall.reply, False
-        self._on_event()
-        verdict, position, token, document = reply
-        return Recorded(Verdict(verdict.decode()), _decode(document), position, token, replicated)
+    async def get(self, keys: Sequence[str]) -> Approval | None:
+        stored = await self.load(keys)
+        return stored.approval if stored else None
 
-    async def watch(self, progress: Progress, poll_after: float | None) -> Approval:
-        return await self._note(progress, _label(progress.event_type, progress.status), poll_after)
+    async def versions(self, keys: Sequence[str]) -> list[bytes]:
+        return list(await self._link.run(_VERSIONS, *keys))
 
-    async def register(
-        self, ref: ApprovalRef, locator: dict[str, str], poll_after: float | None, who: str, request_key: str | None
-    ) -> Approval:
-        payload = {"provider": ref.provider, "subjectId": ref.subject_id, "domainId": ref.domain_id} | locator
-        registration = event_members(_related(ref), _encode(payload))
-        approval = await self._note(
-            Progress(ref, "", locator=locator), f"by {who}", poll_after, registration, request_key
-        )
-        self._on_event()
-        return approval
-
-    async def _note(
-        self,
-        progress: Progress,
-        label: str,
-        poll_after: float | None,
-        registration: str | None = None,
-        request_key: str | None = None,
-    ) -> Approval:
-        sighting = _Sighting(
-            provider=progress.ref.provider,
-            subject_id=progress.ref.subject_id,
-            domain_id=progress.ref.domain_id,
-            external_id=progress.external_id,
-            label=label,
-            key_id=progress.locator.get("keyId"),
-            wallet_id=progress.locator.get("walletId"),
-            poll_ms=milliseconds(poll_after) if poll_after else None,
-            registration=registration,
-            request_key=request_key,
-        )
-        return _decode(await self._link.run(_WATCH, progress.ref.id, _encode(sighting), durable=bool(registration)))
-
-    async def claim_signals(self, count: int, lease: float) -> list[Leased[Approval]]:
-        token, *documents = await self._link.run(_CLAIM_SIGNALS, count, milliseconds(lease))
-        return [Leased(_decode(document), token) for document in documents]
-
-    async def finish_signal(
-        self, leased: Leased[Approval], result: str, detail: str, *, retry: float, lease: float, unmatched_for: float
-    ) -> Leased[Approval] | None:
-        """Notes the result for the next signal. Returns the approval, still leased, if another signal is ready.
-        Raises LookupError if the store has lost the signal."""
-        position, signal = leased.item.next_signal()
-        times = milliseconds(retry), milliseconds(lease), milliseconds(unmatched_for)
-        reply = await self._link.run(
-            _FINISH_SIGNAL, leased.item.ref.id, leased.token, position, signal.decision, result, detail, *times
-        )
-        if reply is None:
-            raise LookupError("the store no longer holds the signal")
-        return Leased(_decode(reply[1]), reply[0]) if reply[0] else None
+    async def claim_signals(self, count: int, lease: float) -> list[Claimed]:
+        return await self._claimed(SIGNALS, await self._link.run(_CLAIM_SIGNALS, count, milliseconds(lease)))
 
     async def hurry_signals(self, at_most: int) -> None:
-        await queues.hurry(self._link, "signals", at_most)
+        await queues.hurry(self._link, SIGNALS, at_most)
 
-    async def redrive(self, ref: ApprovalRef, operation: str, who: str) -> Approval | None:
-        document = await self._link.run(_REDRIVE, ref.id, operation, who)
-        return _decode(document) if document else None
+    async def claim_polls(self, source: str, count: int, lease: float, per_minute: int, burst: int) -> list[Claimed]:
+        reply = await self._link.run(_CLAIM_POLLS, source, count, milliseconds(lease), 60_000_000 // per_minute, burst)
+        return await self._claimed(polls_of(source), reply)
 
-    async def claim_polls(
-        self, provider: str, count: int, lease: float, per_minute: int, burst: int
-    ) -> list[Leased[Approval]]:
-        gap = 60_000_000 // per_minute
-        token, *documents = await self._link.run(_CLAIM_POLLS, provider, count, milliseconds(lease), gap, burst)
-        return [Leased(_decode(document), token) for document in documents]
+    async def pause_polls(self, source: str, seconds: float) -> None:
+        await self._link.run(_PAUSE_POLLS, source, milliseconds(seconds))
 
-    async def finish_poll(
-        self, leased: Leased[Approval], state: str, detail: str, *, retry: float, give_up_after: float
-    ) -> str | None:
-        times = milliseconds(retry), milliseconds(give_up_after)
-        claimed = leased.item
-        reply = await self._link.run(
-            _FINISH_POLL, claimed.ref.id, leased.token, state, detail, *times, claimed.updated_at
-        )
-        return reply.decode() if reply else None
-
-    async def pause_polls(self, provider: str, seconds: float) -> None:
-        await self._link.run(_PAUSE_POLLS, provider, milliseconds(seconds))
-
-    async def get(self, ref: ApprovalRef) -> Approval | None:
-        return next(iter(await queues.load(self._link, "approval", _decode, [ref.id])), None)
-
-    async def decided_among(self, approval_ids: Iterable[str]) -> list[str]:
-        return [approval_id.decode() for approval_id in await self._link.run(_DECIDED, *approval_ids)]
+    async def _claimed(self, queue: str, reply: list[Any]) -> list[Claimed]:
+        token, *found = reply
+        readable = await self._commits.read([(key.decode(), document) for key, document in found])
+        return [Claimed(stored, Lease(queue, token)) for stored in readable]
 
     async def page(
-        self, providers: Iterable[str], status: str | None, dispatch: str | None, offset: int, limit: int
+        self, sources: Iterable[str], status: Status | None, dispatch: Dispatch | None, offset: int, limit: int
     ) -> Page[Approval]:
-        facets = product(providers, [status] if status else STATUSES, [dispatch] if dispatch else DISPATCH_STATES)
-        return await queues.page(self._link, "approval", _decode, map(":".join, facets), offset, limit)
+        facets = documents.facets(sources, [status] if status else Status, [dispatch] if dispatch else Dispatch)
+        return await queues.page(self._link, "approval", documents.decode, facets, offset, limit)
 
     async def page_reversed(self, offset: int, limit: int) -> Page[Approval]:
-        return await queues.page(self._link, "approval", _decode, ["reversed"], offset, limit)
+        return await queues.page(self._link, "approval", documents.decode, ["reversed"], offset, limit)
 
     async def search(self, text: str) -> list[Approval]:
-        """Approvals whose subject id or external id is exactly `text`, newest first."""
-        term = hashlib.sha1(text.encode(errors="replace"), usedforsecurity=False).hexdigest()[:12]
+        """Approvals with this subject id, external id or transaction hash, newest first."""
+        found = await asyncio.gather(*map(self._found_by, {text, fold(text), text.lower()}))
+        matching = {
+            approval.key: approval
+            for approvals in found
+            for approval in approvals
+            if fold(text) == fold(approval.ref.subject_id)
+            or text == approval.external_id
+            or text.lower() in map(str.lower, approval.tx_hashes)
+        }
+        return sorted(matching.values(), key=lambda approval: approval.rank, reverse=True)
+
+    async def links(self, approval: Approval) -> Links:
+        """Looked up when it is read, so it does not matter which of the two was heard of first."""
+        earlier = [approval.replaced_tx_hash.lower()] if approval.replaced_tx_hash else []
+        if approval.ref.provider == "dfns":
+            earlier.append(documents.replaced_by(approval.ref.subject_id))
+        later = [documents.replacing(tx_hash) for tx_hash in approval.tx_hashes]
+        replaces, replaced_by = await asyncio.gather(self._linked(approval, earlier), self._linked(approval, later))
+        return Links(replaces, approval.replacement_id or replaced_by)
+
+    async def _linked(self, approval: Approval, texts: list[str]) -> str | None:
+        found = [other for text in texts for other in await self._found_by(text)]
+        others = [other for other in found if other.ref.source == approval.ref.source and other.key != approval.key]
+
+        def closeness(other: Approval) -> tuple[bool, int]:
+            """A transfer within one workspace shows as a payout and a deposit, under one hash."""
+            ours, theirs = approval.standing, other.standing
+            return bool(ours and theirs and ours.details.direction is theirs.details.direction), other.rank
+
+        return max(others, key=closeness).ref.subject_id if others else None
+
+    async def _found_by(self, text: str) -> list[Approval]:
+        term = documents.search_term(text)
         entries = await self._link.command(
             "ZRANGE", self._link.prefix + "search", f"[{term}", f"({term}g", "BYLEX", "LIMIT", 0, MAX_SEARCH_RESULTS
         )
-        found = await queues.load(self._link, "approval", _decode, [entry[12:].decode() for entry in entries])
-        matching = [approval for approval in found if text in (approval.subject_id, approval.external_id)]
-        return sorted(matching, key=lambda approval: approval.rank, reverse=True)
+        found = await self.load_all([entry[documents.TERM_LENGTH :].decode() for entry in entries])
+        return [stored.approval for stored in found if text in documents.searchable(stored.approval)]
 
     async def unsettled(self) -> Unsettled:
         """The decisions that the redriver is still working on."""
         key = self._link.prefix + "unsettled"
-        count = await self._link.command("ZCARD", key)
-        first = await self._link.command("ZRANGE", key, 0, 0, "WITHSCORES")
-        oldest = await queues.load(self._link, "approval", _decode, [first[0].decode()] if first else [])
-        return Unsettled(count, oldest[0], int(float(first[1]))) if oldest else Unsettled(count, None, None)
+        first = await self._link.command("ZRANGE", key, 0, 0)
+        oldest = await self.get([member.decode() for member in first])
+        if first and oldest is None:  # It was damaged.
+            await self._link.command("ZREM", key, *first)
+        return Unsettled(await self._link.command("ZCARD", key), oldest, oldest.queued_at if oldest else None)
 
+    async def sweep(self, cutoff: int, mark_until: int) -> None:
+        """Leaves only a mark of what was done with by `cutoff`, in steps too short to delay a callback."""
+        index = self._link.prefix + "expiring"
 
-def _related(ref: ApprovalRef) -> dict[str, str]:
-    related = {"provider": ref.provider, "subjectId": ref.subject_id}
-    return related | {"domainId": ref.domain_id} if ref.domain_id else related
+        def rule(approval: Approval | None) -> Change:
+            return expire(approval, cutoff, mark_until) if approval else unchanged(None)
 
-
-def _label(event_type: str, status: str | None, sequence: int | None = None) -> str:
-    return event_type + (f" {status[:64]}" if status else "") + ("" if sequence is None else f" #{sequence}")
+        while members := await self._link.command("ZRANGE", index, "-inf", cutoff, "BYSCORE", "LIMIT", 0, _SWEEP_BATCH):
+            keys = [member.decode() for member in members]
+            found = {stored.approval.key: stored for stored in await self.load_all(keys)}
+            update = partial(self.update, when_full=True)
+            done = await asyncio.gather(*(update([key], rule, stored) for key, stored in found.items()))
+            if missing := [key for key in keys if key not in found]:
+                await self._link.command("ZREM", index, *missing)
+            elif not any(committed.change.writes for committed in done):
+                return
+            await asyncio.sleep(0.01)

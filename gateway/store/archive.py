@@ -3,35 +3,43 @@
 Only records travel. Indexes and queues are rebuilt from them, so an export of a live store still opens whole.
 """
 
-import asyncio
 import zlib
-from collections.abc import AsyncIterator, Iterable, Iterator
-from itertools import islice
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Raw, Struct
 
+from gateway.store import format1, inbox
 from gateway.store.format import FORMAT_VERSION
 from gateway.store.link import Link
-from gateway.store.records import Approval, Attempt, Endpoint, Job, Receipt, Replay
+from gateway.store.records import Attempt, Endpoint, Job, Receipt, Replay
 from gateway.store.scripts import Script
 
-_DUMP, _RESTORE = Script("dump"), Script("restore")
+_DUMP = Script("dump")
 _BATCH = 200
 _NAME = "custody-gateway-export"
+_Found = tuple[bytes, bytes | list[bytes], int]  # An id, its text or hash fields, and when it expires or 0.
 
 
 class _Event(Struct):
     shelf: str
     seq: Annotated[str, Meta(pattern=r"^[0-9]{16}$")]
+    body: str = ""
+    draft: str = ""
+
+    def __post_init__(self) -> None:
+        msgspec.json.decode(self.body or self.draft, type=dict[str, Raw])
 
 
 # Work moves down this list (an event becomes jobs, a job becomes attempts), and so does the export. Whatever moves
 # while it runs is therefore seen twice rather than never.
 _KINDS: dict[str, Any] = {
     "endpoint": Endpoint,
-    "approval": Approval,
+    "monitor": str,
+    "approval": Raw,  # A mark is one too.
+    "provider-key": str,
+    "callback": inbox.Callback,
     "relay": str,
     "replay": Replay,
     "event": _Event,
@@ -64,38 +72,58 @@ class Line(Struct, omit_defaults=True, forbid_unknown_fields=True, rename="camel
         return msgspec.json.encode(self) + b"\n"
 
 
-async def export_lines(link: Link) -> AsyncIterator[bytes]:
-    yield Line("header", _NAME, Raw(b'{"format":%d}' % FORMAT_VERSION)).encode()
+async def export_lines(link: Link, on_damaged: Callable[[str], None]) -> AsyncIterator[bytes]:
+    """It changes nothing, so format 1 is exported as format 1. A damaged record is named and left out."""
+    version = 1 if await link.command("GET", link.prefix + "format") == b"1" else FORMAT_VERSION
+    yield Line("header", _NAME, Raw(b'{"format":%d}' % version)).encode()
     count = 0
     for kind in _KINDS:
-        async for line in _endpoints(link) if kind == "endpoint" else _records(link, kind):
-            count += 1
-            yield line.encode()
+        async for record_id, value, expires_at in _endpoints(link) if kind == "endpoint" else _records(link, kind):
+            try:
+                line = Line(kind, record_id.decode(), Raw(_as_json(kind, value)), expires_at)
+                _check_record(line)
+            except ValueError:
+                on_damaged(f"{kind}:{record_id.decode(errors='replace')}")
+            else:
+                count += 1
+                yield line.encode()
     yield Line("trailer", _NAME, Raw(b'{"records":%d}' % count)).encode()
 
 
-async def _endpoints(link: Link) -> AsyncIterator[Line]:
+async def _endpoints(link: Link) -> AsyncIterator[_Found]:
     flat = await link.command("HGETALL", link.prefix + "endpoints")
     for endpoint_id, document in zip(flat[::2], flat[1::2], strict=True):
-        yield Line("endpoint", endpoint_id.decode(), Raw(document))
+        yield endpoint_id, document, 0
 
 
-async def _records(link: Link, kind: str) -> AsyncIterator[Line]:
-    prefix, cursor = f"{link.prefix}{kind}:", b"0"
+async def _records(link: Link, kind: str) -> AsyncIterator[_Found]:
+    prefix, cursor = f"{link.prefix}{kind}:".encode(), b"0"
     while True:
-        cursor, keys = await link.command("SCAN", cursor, "MATCH", prefix + "*", "COUNT", 5 * _BATCH)
-        for key, (value, expires_at, in_outbox) in zip(keys, await link.run(_DUMP, *keys), strict=True):
-            if not value:
-                continue  # It expired after the scan.
-            if isinstance(value, list):
-                fields = {name.decode(): text.decode() for name, text in zip(value[::2], value[1::2], strict=True)}
-                fields.pop("holds", None)  # Counted again as the jobs are restored.
-                value = msgspec.json.encode(fields | ({"outbox": "1"} if in_outbox else {}), order="sorted")
-            elif _KINDS[kind] is str:
-                value = msgspec.json.encode(value.decode())
-            yield Line(kind, key.decode().removeprefix(prefix), Raw(value), max(expires_at, 0))
+        cursor, keys = await link.command("SCAN", cursor, "MATCH", prefix + b"*", "COUNT", 5 * _BATCH)
+        for key, (value, expires_at, in_outbox) in zip(keys, await link.run(_DUMP, *keys) if keys else [], strict=True):
+            if value:  # Or it expired after the scan.
+                yield key.removeprefix(prefix), [*value, b"outbox", b"1"] if in_outbox else value, max(expires_at, 0)
         if cursor == b"0":
             return
+
+
+def _as_json(kind: str, value: bytes | list[bytes]) -> bytes:
+    if isinstance(value, list):
+        fields = {name.decode(): text.decode() for name, text in zip(value[::2], value[1::2], strict=True)}
+        fields.pop("holds", None)  # Counted again as the jobs are restored.
+        return msgspec.json.encode(fields, order="sorted")
+    if kind == "callback":
+        return msgspec.json.encode(inbox.decode(value))
+    if b"\n" in value and _KINDS[kind] is not str:
+        raise ValueError("a record is one line")
+    return msgspec.json.encode(value.decode()) if _KINDS[kind] is str else value.decode().encode()
+
+
+def _check_record(line: Line) -> None:
+    if line.kind == "approval":
+        format1.decode_either(bytes(line.record))
+    else:
+        msgspec.json.decode(line.record, type=_KINDS[line.kind])
 
 
 def read_lines(text: Iterable[str]) -> Iterator[Line]:
@@ -116,7 +144,7 @@ def read_lines(text: Iterable[str]) -> Iterator[Line]:
             ended = True
         else:
             try:
-                msgspec.json.decode(line.record, type=_KINDS[line.kind])
+                _check_record(line)
             except (KeyError, ValueError) as error:
                 raise DamagedArchive(number, f"the record is not one that this gateway knows: {error}") from None
             count += 1
@@ -138,21 +166,7 @@ def _parse(number: int, written: str) -> Line:
 def _check_header(number: int, line: Line) -> None:
     if (line.kind, line.id) != ("header", _NAME):
         raise DamagedArchive(number, "the header is missing")
-    if msgspec.json.decode(line.record) != {"format": FORMAT_VERSION}:
-        raise DamagedArchive(number, f"the export is not in format version {FORMAT_VERSION}; upgrade custody-gateway")
-
-
-async def import_lines(link: Link, lines: Iterator[Line]) -> tuple[int, int]:
-    """Returns how many records were written, and how many the store had already and kept as they were."""
-    written = total = 0
-    while batch := list(islice(lines, _BATCH)):
-        # One at a time until the script is cached, since a retry after NOSCRIPT could change the order.
-        results = [await _restore(link, batch[0])]
-        results += await asyncio.gather(*(_restore(link, line) for line in batch[1:]))
-        written, total = written + sum(results), total + len(results)
-    return written, total - written
-
-
-async def _restore(link: Link, line: Line) -> int:
-    rank = msgspec.json.decode(line.record)["rank"] if line.kind in ("attempt", "receipt") else 0
-    return int(await link.run(_RESTORE, line.kind, line.id, bytes(line.record), line.expires_at, rank, durable=True))
+    if msgspec.json.decode(line.record) not in ({"format": 1}, {"format": FORMAT_VERSION}):
+        raise DamagedArchive(
+            number, f"the export's format is newer than version {FORMAT_VERSION}; upgrade custody-gateway"
+        )

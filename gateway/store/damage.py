@@ -27,10 +27,8 @@ class Damaged(Struct, frozen=True):
 
 async def names(link: Link, limit: int = 100) -> Damaged:
     """How many records are set aside, and the names of up to `limit` of them."""
-    key = link.prefix + "damaged"
-    count = await link.command("HLEN", key)
-    some = await link.command("HRANDFIELD", key, limit) if count and limit else []  # HKEYS would have no bound.
-    return Damaged(sorted(name.decode(errors="replace") for name in some), count)
+    found = sorted(await link.command("HKEYS", link.prefix + "damaged"))
+    return Damaged([name.decode(errors="replace") for name in found[:limit]], len(found))
 
 
 async def readable(
@@ -98,8 +96,10 @@ async def numbers(link: Link, name: str) -> dict[str, int]:
 
 async def log_new(link: Link) -> None:
     """Names in the log what scripts have set aside by themselves."""
-    for name in await link.command("SPOP", link.prefix + "damaged-unlogged", 100):
-        announce(name.decode(errors="replace"), "a script of the store could not read it")
+    key = link.prefix + "damaged-unlogged"
+    for name in (await link.command("SMEMBERS", key))[:100]:
+        if await link.command("SREM", key, name):  # Or another instance has named it.
+            announce(name.decode(errors="replace"), "a script of the store could not read it")
 
 
 def announce(name: str, reason: object) -> None:

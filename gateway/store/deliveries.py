@@ -20,7 +20,7 @@ from gateway.store.scripts import Script
 from gateway.store.statuses import ATTEMPT_STATUSES, RECEIPT_STATUSES
 
 _CLAIM_OUTBOX, _FAN_OUT, _ENQUEUE = Script("claim_outbox"), Script("fan_out"), Script("enqueue")
-_DUE_ENDPOINTS, _CLAIM_JOBS, _ADVANCE_JOB = Script("due_endpoints"), Script("claim_jobs"), Script("advance_job")
+_CLAIM_JOBS, _ADVANCE_JOB = Script("claim_jobs"), Script("advance_job")
 _SUBMIT_RECEIPT = Script("submit_receipt")
 _encode = msgspec.json.encode
 _decode_job = msgspec.json.Decoder(Job).decode
@@ -89,8 +89,8 @@ class Deliveries:
             _ENQUEUE, operation, job.id, _encode(job), _encode(draft_of(event)) if event else "", durable=True
         )
 
-    async def due_endpoints(self) -> list[str]:
-        return [endpoint_id.decode(errors="replace") for endpoint_id in await self._link.run(_DUE_ENDPOINTS)]
+    async def outbox_size(self) -> int:
+        return int(await self._link.command("ZCARD", self._link.prefix + "due:outbox"))
 
     async def claim_jobs(
         self, endpoint_id: str, count: int, lease: float, rebuild: Callable[[Endpoint, Envelope], Job]

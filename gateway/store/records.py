@@ -5,8 +5,6 @@ Defaults are left out when writing: Lua's cjson reads `null` as true, and cannot
 
 from msgspec import Struct
 
-from gateway.providers.model import ApprovalRef, Decision, Terminal
-
 
 class Record(Struct, omit_defaults=True):
     pass
@@ -19,67 +17,6 @@ class Origin(Record, array_like=True):
     content_hash: str
     signed_by: str | None
     callback_id: str | None = None  # Where the inbox keeps those bytes.
-
-
-class Entry(Struct, frozen=True):
-    """A terminal event, ready to be recorded."""
-
-    event: Terminal
-    signal: bytes
-    origin: Origin
-    polled: bool
-
-
-class StoredSignal(Record):
-    decision: Decision
-    body: str
-    state: str  # pending, settled, unmatched or refused
-    queued: bool = False  # Whether the redriver will try it again.
-    attempts: int = 0
-    error: str | None = None
-
-
-class Note(Record):
-    at: int
-    kind: str
-    detail: str | None = None
-    count: int = 1
-
-
-class Watch(Record):
-    state: str  # polling, not_pollable or given_up
-    since: int
-    polls: int = 0
-    detail: str | None = None
-
-
-class Approval(Record):
-    provider: str
-    subject_id: str
-    status: str
-    dispatch: str
-    rank: str
-    updated_at: int
-    timeline: list[Note]
-    domain_id: str | None = None
-    external_id: str | None = None
-    key_id: str | None = None
-    wallet_id: str | None = None
-    signals: list[StoredSignal] = []
-    event_id: str | None = None  # The `.final` event that stands.
-    redrive: str | None = None  # The operation id of the last manual redrive.
-    watch: Watch | None = None
-
-    @property
-    def ref(self) -> ApprovalRef:
-        return ApprovalRef(self.provider, self.subject_id, self.domain_id)
-
-    def next_signal(self) -> tuple[int, StoredSignal]:
-        """The first queued signal, and its position as Lua counts."""
-        for position, signal in enumerate(self.signals, 1):
-            if signal.queued:
-                return position, signal
-        raise ValueError("no signal is queued")
 
 
 class NewEvent(Record):

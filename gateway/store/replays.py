@@ -56,11 +56,10 @@ class Replays:
         await self._link.run(_ADVANCE, version, msgspec.json.encode(step), KEPT_RESULTS, durable=True)
 
     async def cancel_all(self, endpoint_id: str) -> None:
-        cursor, prefix = None, self._link.prefix
-        while cursor != b"0":
-            cursor, flat = await self._link.command("ZSCAN", prefix + "due:replays", cursor or 0, "COUNT", 100)
-            ids = flat[::2]
-            documents = await self._link.command("MGET", *(f"{prefix}replay:".encode() + i for i in ids)) if ids else []
+        prefix = self._link.prefix
+        under_way = await self._link.command("ZRANGE", prefix + "due:replays", 0, -1)
+        for ids in (under_way[at : at + 100] for at in range(0, len(under_way), 100)):
+            documents = await self._link.command("MGET", *(f"{prefix}replay:".encode() + i for i in ids))
             for replay, version in await self._readable(pair for pair in zip(ids, documents, strict=True) if pair[1]):
                 if replay.endpoint_id == endpoint_id:
                     await self.advance(replay, version, finished=True)

@@ -4,6 +4,8 @@ import hashlib
 import re
 from importlib.resources import files
 
+import msgspec
+
 _LUA = files("gateway.store") / "lua"
 
 
@@ -16,3 +18,8 @@ class Script:
 
 def _libraries(line: re.Match[str]) -> str:
     return "".join((_LUA / "lib" / f"{name}.lua").read_text() for name in line[1].split(", "))
+
+
+def blob(content: bytes) -> msgspec.Raw:
+    """Bytes as a MessagePack string. Lua's cmsgpack knows no binary type, and its strings hold any bytes."""
+    return msgspec.Raw(b"\xdb" + len(content).to_bytes(4) + content)

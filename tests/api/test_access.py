@@ -52,10 +52,12 @@ def test_only_a_trusted_proxy_can_name_the_caller(lab, trusted, forwarded, outco
 
 def test_a_flood_of_forgeries_is_counted_but_fills_neither_the_log_nor_the_store(lab):
     store = lab.store()
-    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url)
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, GATEWAY_QUARANTINE_BYTES=20_000)
     for _ in range(600):
         calls.post(gateway, "dfns", b"{}", {})
     assert gateway.metric('callbacks_total{outcome="bad_signature",provider="dfns"}') == 600
     assert len(gateway.logged("callback")) <= 300
     wait_for(lambda: store.client.exists("{custody}:activity:refusals"))
-    assert [key for key in store.client.scan_iter() if store.client.ttl(key) < 0] == ["{custody}:format"]
+    assert sum(store.client.memory_usage(key) for key in store.client.scan_iter("*callback*")) < 20_000
+    assert store.client.keys("*approval*") == store.client.keys("*event*") == []
+    assert gateway.metric('quarantine_dropped_total{provider="dfns"}') > 500

@@ -47,7 +47,11 @@ def requests_of(store):
 @pytest.mark.parametrize("operation", MUTATIONS, ids=lambda operation: operation.handler.__name__)
 def test_racing_copies_of_each_mutation_act_once(gateway, store, monitor, subscriber, keyed, operation):
     subject, event_id = calls.new_subject(), subscriber.publish("compliance.freeze.final")
-    calls.decide(gateway, "dfns", subject)
+    dismisses = operation.handler.__name__ == "dismiss_approval"
+    if dismisses:
+        gateway.data("POST", "/approvals", {"provider": "dfns", "subjectId": subject})
+    else:
+        calls.decide(gateway, "dfns", subject)
     ids = {"id": subscriber.id, "evtId": event_id, "deliveryId": subscriber.attempts(1)[0]["id"], "subjectId": subject}
     path = operation.path.removeprefix("/api/v2").replace(":path", "").format(provider="dfns", **ids)
     name = operation.handler.__name__
@@ -55,6 +59,7 @@ def test_racing_copies_of_each_mutation_act_once(gateway, store, monitor, subscr
         "register_approval": {"provider": "dfns", "subjectId": calls.new_subject()},
         "publish_event": {"type": "token.transfer.final", "payload": {}, "related": {"tag": subscriber.tag}},
         "recall_event": {"reason": "a mistake"},
+        "dismiss_approval": {"reason": "a mistake"},
         "create_endpoint": {"url": subscriber.server.url, "subscriptions": ["nothing"]},
         "update_endpoint": {"displayName": "new"},
         "replay_events": {"evtId": event_id},
@@ -74,7 +79,7 @@ def test_racing_copies_of_each_mutation_act_once(gateway, store, monitor, subscr
     sends = name in ("publish_event", "recall_event", "replay_events", "retry_delivery", "send_test_event")
     assert len(subscriber.settled(1 + sends)) == 1 + sends
     assert store.client.hlen("{custody}:endpoints") == endpoints + (name == "create_endpoint")
-    wait_for(lambda: len(monitor.signals(subject)) == 1 + (name == "redrive_approval"))
+    wait_for(lambda: len(monitor.signals(subject)) == 1 + (name == "redrive_approval") - dismisses)
 
 
 def test_another_body_conflicts_and_another_spelling_does_not(keyed):

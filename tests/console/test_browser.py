@@ -96,7 +96,7 @@ def test_finding_and_redriving_an_approval_by_keyboard_with_markup_everywhere(la
     expect(page.get_by_text("1 of 1")).to_be_visible()
     tab_to(MARKUP)
     page.keyboard.press("Enter")
-    expect(page.get_by_text("because " + MARKUP)).to_be_visible()
+    expect(page.get_by_text("because " + MARKUP, exact=True)).to_be_visible()
     monitor.answer = 200
     tab_to("Redrive")
     page.keyboard.press("Enter")

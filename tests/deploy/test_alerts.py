@@ -147,12 +147,9 @@ def test_one_callback_under_a_wrong_dfns_secret_fires_and_is_mended(site):
     assert sent.stdout.split()[:2] == ["200", "unknown"]
     site.wait_for_alert("CustodySignaturesFailing", firing=False)
 
-    # DFNS was told 200 and will not call again, so the decision has to be fetched.
-    assert site.monitor.signals(subject) == []
-    site.dfns.statuses[subject] = "Signed"
-    gateway.data("POST", "/approvals", {"provider": "dfns", "subjectId": subject, "keyId": "key-1"})
+    # DFNS was told 200 and will not call again, but the start with the right secret released its call.
     [signal] = wait_for(lambda: site.monitor.signals(subject))
-    assert (signal["decision"], signal["source"]) == ("approved", "poll")
+    assert (signal["decision"], signal["source"]) == ("approved", "callback")
 
 
 def test_a_stopped_monitor_fires_and_is_mended(site):

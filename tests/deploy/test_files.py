@@ -60,6 +60,7 @@ def test_the_image_has_what_the_package_needs_and_is_not_root():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     needed = {"pyproject.toml", "constraints.txt", project["project"]["readme"]}
     needed.update(project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"])
+    needed.add((ROOT / "gateway/providers").resolve().name)
     copied = {name for line in re.findall(r"^COPY (?!--from)(.*)", dockerfile, re.M) for name in line.split()[:-1]}
     assert copied == needed == set(re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M))
     assert "-c constraints.txt" in dockerfile

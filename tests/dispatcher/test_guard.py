@@ -172,6 +172,7 @@ async def test_dns_failures_are_retried_until_the_name_resolves(lab):
         event_id = await dispatcher.resender.test(endpoint.id, "2", None)
         async with asyncio.timeout(30):
             while await store.deliveries.backlog([endpoint.id]):
+                await store.pulse.take()
                 await asyncio.sleep(0.02)
         attempts = await store.deliveries.attempts((await store.events.get(event_id)).attempt_ids)
     finally:

@@ -99,6 +99,7 @@ def test_a_reversal_is_stored_signalled_counted_and_retracted(gateway, monitor, 
     assert any("warning" in line and "reversal" in line and subject in line for line in gateway.log.splitlines())
     final, retracted, new = sorted((r.json for r in subscriber.wait_for_requests(3)), key=lambda event: event["seq"])
     assert [event["lifecycle_state"] for event in (final, retracted, new)] == ["final", "retracted", "final"]
+    del first["details"], second["details"]  # They are personal, so only an outcome has them.
     assert (final["payload"], retracted["supersedes"], new["payload"]) == (first, final["evt_id"], second)
 
 

@@ -1,5 +1,6 @@
 """A store that is dead, frozen, full, read-only or empty, and a gateway that is killed."""
 
+import json
 import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -56,7 +57,8 @@ def test_it_signals_anyway_writes_back_and_recovers_quietly(lab, outage):
 
     end(store)
     wait_for(lambda: state(gateway, "sig-taken") == state(gateway, "sig-missed") == "settled")
-    assert len(monitor.signals("sig-taken")) == len(monitor.signals("sig-missed", 200)) == 1
+    assert [signal["revision"] for signal in monitor.signals("sig-taken")] == [0, 1]
+    assert [signal["revision"] for signal in monitor.signals("sig-missed", 200)] == [1]
     assert approval(gateway, "dfns", "sig-taken")["evtId"]
     assert decide(gateway, "dfns", "sig-after") == (200, "stored")
     wait_for(lambda: gateway.logged("the store is back"))
@@ -65,7 +67,9 @@ def test_it_signals_anyway_writes_back_and_recovers_quietly(lab, outage):
 
 def test_what_only_the_store_can_judge_is_503_without_it(lab):
     store, monitor = lab.store(), lab.stand_in()
-    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=monitor.url)
+    (no_folder := lab.folder / "a-file").touch()  # So the spool is in memory, and a stop logs what it held.
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=monitor.url, GATEWAY_DATA_DIR=no_folder)
+    assert "the spool is in memory" in gateway.log
     store.kill()
     unavailable = (503, "store_unavailable")
     assert decide(gateway, "ripple", "intent", domain_id=DOMAIN, event_type="IntentClosed") == unavailable
@@ -74,8 +78,14 @@ def test_what_only_the_store_can_judge_is_503_without_it(lab):
     assert [request.json["decision"] for request in monitor.requests] == ["rejected"]
     monitor.answer = 404
     assert decide(gateway, "dfns", "sig-2") == unavailable
+    monitor.answer = 422
+    assert decide(gateway, "dfns", "sig-3") == unavailable
     gateway.stop()
-    assert [line["monitor_has_it"] for line in gateway.logged("a decision was never stored")] == [True, False]
+    lost = [
+        (json.loads(line["signal"])["subjectId"], line["monitor_has_it"])
+        for line in gateway.logged("a decision was never stored")
+    ]
+    assert lost == [("intent", False), ("sig-1", True), ("sig-1", False), ("sig-2", False), ("sig-3", False)]
 
 
 def test_a_reversal_sent_during_an_outage_is_sent_again_with_supersedes(lab):
@@ -98,7 +108,9 @@ def test_with_the_builtin_monitor_it_is_503_and_not_ready_and_it_starts_without_
     assert gateway.api("GET", "/approvals").json()["error"]["retryable"] is True
     store.start()
     wait_for(lambda: gateway.http.get("/readyz").status_code == 200)
-    assert decide(gateway, "dfns", "sig-1") == (200, "dispatched")
+    wait_for(lambda: state(gateway, "sig-1") == "settled")  # The spool had kept a copy.
+    assert decide(gateway, "dfns", "sig-1") == (200, "duplicate")
+    assert decide(gateway, "dfns", "sig-2") == (200, "dispatched")
 
 
 def test_a_sigkill_between_record_and_signal_loses_nothing(lab):
@@ -127,7 +139,7 @@ def test_every_event_that_got_200_during_an_outage_keeps_its_place_in_the_order(
     for subject, executed_at in (("closed-first", 4), ("late-failure", 9)):
         assert ripple(subject, "IntentApproved", 3) == (200, "dispatched")
         assert ripple(subject, "IntentExecuted", executed_at) == (200, "dispatched")
-    assert [ripple("many", "IntentApproved", sequence)[0] for sequence in range(5)] == [200] * 4 + [503]
+    assert [ripple("many", "IntentApproved", sequence)[0] for sequence in range(5)] == [200] * 5
     store.start()
     wait_for(lambda: gateway.http.get("/readyz").json()["heldInMemory"] == 0)
     assert approval(gateway, "ripple", "closed-first", domainId=DOMAIN)["reversal"]["eventType"] == "IntentExecuted"
@@ -147,7 +159,7 @@ def test_a_reversal_that_a_frozen_store_records_late_is_still_reported(lab):
 def test_a_running_gateway_stops_writing_once_the_format_is_newer(lab):
     store = lab.store()
     gateway = lab.gateway(GATEWAY_REDIS_URL=store.url)
-    store.client.set("{custody}:format", 2)
+    store.client.set("{custody}:format", 3)
     wait_for(lambda: gateway.http.get("/readyz").status_code == 503)
     assert decide(gateway, "dfns", "sig-1") == (503, "store_unavailable")
     assert store.client.keys("*approval*") == []

@@ -61,6 +61,11 @@ def test_the_signal(gateway, monitor):
         "source": "callback",
         "occurredAt": "2026-05-19T07:32:00.000Z",
         "supersedes": None,
+        "revision": 1,
+        "final": False,
+        "details": {},
+        "callbackId": approval(gateway, "ripple", "intent-1", domainId="domain-1")["timeline"][0]["callbackId"],
+        "account": None,
     }
     assert request.path == "/decide?tenant=1"
     assert request.headers["idempotency-key"] == request.json["id"]

@@ -1,18 +1,25 @@
 """What the real server in test_restate.py cannot be made to say: older versions' answers, and Restate Cloud's."""
 
 import pytest
+from yarl import URL
 
+from gateway.approvals.records import Approval, Word
+from gateway.approvals.signal import signal_of
+from gateway.http.sender import Sender
 from gateway.monitor import RestateMonitor, Result
 from gateway.providers.model import ApprovalRef, Decision
 
 pytestmark = pytest.mark.anyio
 
 
-async def signal(server, path="", key="{approval}"):
+async def signal(server, path="", key="{approval}", revision=1, final=True, follow=False):
     names = {"workflow": "Payout", "key": key, "handler": "decide"}
-    monitor = RestateMonitor(server.url + path, secret=b"k" * 32, token="a-token", timeout=10, **names)
+    monitor = RestateMonitor(
+        URL(server.url + path), Sender(10), secrets=[b"k" * 32], follow=follow, token="a-token", timeout=10, **names
+    )
     try:
-        return await monitor.signal(ApprovalRef("ripple", "a/b", "ours"), Decision.APPROVED, b'{"supersedes":null}')
+        approval = Approval("", ApprovalRef("ripple", "a/b", "ours"), 0, 0)
+        return await monitor.signal(signal_of(approval, Word(Decision.APPROVED, "", revision=revision, final=final)))
     finally:
         await monitor.close()
 
@@ -41,3 +48,19 @@ async def test_the_request(lab):
     assert request.path == "/ingress/Payout/ours.ripple.a%2Fb/decide"
     assert request.headers["authorization"] == "Bearer a-token"
     assert request.headers["idempotency-key"] == request.headers["webhook-id"]
+
+
+@pytest.mark.parametrize("follow", [False, True])
+async def test_each_revision_has_an_idempotency_key_of_its_own(lab, follow):
+    server = lab.stand_in()
+    for revision in range(5):
+        for final in (False, True):
+            await signal(server, revision=revision, final=final, follow=follow)
+    assert len({request.headers["idempotency-key"] for request in server.requests}) == (10 if follow else 5)
+    assert len({request.headers["webhook-id"] for request in server.requests}) == (10 if follow else 1)
+
+
+async def test_a_409_settles_only_the_revisions_that_every_workflow_has_a_promise_for(lab):
+    server = lab.stand_in(409)
+    results = [(await signal(server, revision=revision)).result for revision in range(5)]
+    assert results == [Result.SETTLED] * 3 + [Result.REFUSED] * 2

@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway import testing
+from gateway.approvals.records import new_approval
+from gateway.approvals.rules import Heard, Policy, judge
+from gateway.approvals.signal import signal_of
 from gateway.http.guard import Blocked, Guard
-from gateway.monitor import encode_signal
 from gateway.providers.dfns import Dfns
 from gateway.providers.fireblocks import Fireblocks
 from gateway.providers.kulipa import Kulipa
@@ -70,7 +72,8 @@ def check_envelope(body):
         with contextlib.suppress(Malformed):
             event = provider.classify(Verified(body, None))
             if isinstance(event, Terminal):
-                assert json.loads(encode_signal(event, polled=False, occurred_at=event.occurred_at))[
+                approval = judge(new_approval("key", event.ref, 0), Heard(event, "cb", 0), Policy(), 0).approval
+                assert json.loads(msgspec.json.encode(signal_of(approval, approval.standing)))[
                     "subjectId"
                 ].isprintable()
             elif isinstance(event, Relay):

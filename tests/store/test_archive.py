@@ -98,7 +98,10 @@ def test_an_unsettled_decision_moves_on_after_an_import(lab):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda lines: [*lines[:3], lines[3].replace(b'"rank":"1', b'"rank":"2'), *lines[4:]], "line 4: the checksum"),
+        (
+            lambda lines: [*lines[:3], lines[3].replace(b'"record":', b'"expiresAt":1,"record":'), *lines[4:]],
+            "line 4: the checksum",
+        ),
         (lambda lines: [*lines[:4], lines[4][:-9] + b"\xff", *lines[5:]], "line 5: not a line of an export"),
         (lambda lines: lines[:6], "line 7: the trailer is missing"),
         (lambda lines: lines[:2] + lines[3:], "the trailer does not count"),

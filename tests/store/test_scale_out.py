@@ -75,7 +75,7 @@ def test_two_instances_signal_once_and_wake_each_others_long_polls(lab):
         subject = calls.new_subject()
         with store.client.monitor() as commands:
             waiting = pool.submit(calls.approval, other, "dfns", subject, wait=60)
-            while Script("decided").sha not in commands.next_command()["command"]:
+            while Script("versions").sha not in commands.next_command()["command"]:
                 pass  # Until the long poll is being held.
         assert calls.decide(one, "dfns", subject, "rejected") == DISPATCHED
         assert waiting.result(10)["status"] == "rejected"

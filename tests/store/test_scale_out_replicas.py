@@ -72,11 +72,11 @@ async def test_a_call_behind_a_wait_that_runs_out_still_gets_its_answer(lab):
     link = Link(store.url, "custody", wait_replicas=1)
     try:
         await link.connect()
-        await link.run(check := Script("check"), 1)
-        first = asyncio.create_task(link.run(check, 1, durable=True))
+        await link.run(check := Script("pulse"), 2, "unsaid")
+        first = asyncio.create_task(link.run(check, 2, "unsaid", durable=True))
         for _ in range(5):  # Lets the first batch leave.
             await asyncio.sleep(0)
-        results = await asyncio.gather(first, link.run(check, 1, durable=True), return_exceptions=True)
+        results = await asyncio.gather(first, link.run(check, 2, "unsaid", durable=True), return_exceptions=True)
         assert [type(result) for result in results] == [NotReplicated, NotReplicated]
     finally:
         await link.close()

@@ -8,10 +8,11 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import httpx
 import redis
@@ -20,12 +21,14 @@ from redis.retry import Retry
 
 from gateway.settings.schema import is_setting
 from gateway.store.embedded import server_binary
+from tests.support.forking import Forked, ForkServer
 
 T = TypeVar("T")
 API_KEY = "an-api-key-for-the-tests"
 MASTER_KEY = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY="
 COMMAND = (sys.executable, "-m", "gateway")
 _taken_ports: set[int] = set()
+fork_servers: list[ForkServer] = []  # The tests put one here. The benchmarks start each process afresh.
 
 
 def wait_for(condition: Callable[[], T | None], seconds: float = 20, what: str = "") -> T:
@@ -56,17 +59,39 @@ def environment(settings: Mapping[str, object]) -> dict[str, str]:
     clean = {
         name: value
         for name, value in os.environ.items()
-        if not is_setting(name) and not name.lower().endswith("_proxy")
+        if not is_setting(name) and not name.lower().endswith("_proxy") and name != "PYTHONDONTWRITEBYTECODE"
     }
     return clean | {name: str(value) for name, value in settings.items() if value is not None}
+
+
+def start_command(
+    command: Sequence[str], cwd: Path, settings: Mapping[str, object], files: Sequence[IO[Any]]
+) -> subprocess.Popen[bytes] | Forked:
+    """By the fork server where there is one, unless the command or a setting needs an interpreter of its own."""
+    env, arguments = environment(settings), command[len(COMMAND) :]
+    fresh = "--workers" in arguments or any(re.match("PYTHON|LC_|LANG|LD_|GATEWAY_WORKERS", name) for name in settings)
+    if fork_servers and tuple(command[: len(COMMAND)]) == COMMAND and not fresh:
+        return fork_servers[0].start(arguments, cwd, env, files)
+    return subprocess.Popen(command, cwd=cwd, env=env, stdin=files[0], stdout=files[1], stderr=files[2])
 
 
 def run_command(
     *arguments: object, cwd: Path, settings: Mapping[str, object] | None = None, stdin: str | None = None
 ) -> subprocess.CompletedProcess[str]:
     command = [*COMMAND, *map(str, arguments)]
-    env = environment(settings or {})
-    return subprocess.run(command, cwd=cwd, env=env, input=stdin, capture_output=True, text=True, timeout=100)
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(tempfile.TemporaryFile("w+")) for _ in range(3)]
+        files[0].write(stdin or "")
+        files[0].seek(0)
+        process = start_command(command, cwd, settings or {}, files)
+        try:
+            status = process.wait(100)
+        finally:
+            process.kill()
+            process.wait()
+        for file in files:
+            file.seek(0)
+        return subprocess.CompletedProcess(command, status, files[1].read(), files[2].read())
 
 
 def is_running(pid: int) -> bool:
@@ -126,9 +151,8 @@ class Gateway:
         self.http = httpx.Client(base_url=self.url, timeout=30, trust_env=False)
 
     def start(self, wait: bool = True) -> "Gateway":
-        with (self.folder / "gateway.log").open("ab") as log:
-            env = environment(self.settings)
-            self.process = subprocess.Popen(self._command, cwd=self.folder, env=env, stdout=log, stderr=log)
+        with (self.folder / "gateway.log").open("ab") as log, Path(os.devnull).open() as nothing:
+            self.process = start_command(self._command, self.folder, self.settings, [nothing, log, log])
         if wait:
             wait_for(self._answers, 60, f"the gateway in {self.folder}")
         return self

@@ -34,7 +34,7 @@ for index = 3, #ARGV do
 end
 if left == 0 then return 0 end
 
-call('DEL', P .. 'leases:' .. queue, P .. 'stats:' .. id, P .. 'recoveries:' .. id)
+for _, name in ipairs({'leases:' .. queue, 'stats:' .. id, 'recoveries:' .. id}) do call('DEL', P .. name) end
 call('HDEL', P .. 'endpoints', id)
 call('SET', P .. 'endpoints-version', now_us)
 return 1

@@ -1,24 +1,26 @@
 #!lua
 -- Writes one exported record and rebuilds its indexes and queue entries. Returns 0 if the store has it already.
--- uses: base, queue, events, approvals, deliveries
+-- uses: base, queue, damage, events, deliveries
 local kind, id, document, expires_at, rank = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5]
 local key = P .. kind .. ':' .. id
 local record = cjson.decode(document)
 
 if kind == 'endpoint' then
   call('SET', P .. 'endpoints-version', now_us)
-  return call('HSETNX', P .. 'endpoints', id, document)
+  -- One that was damaged has given way to a blank, which a backup mends.
+  local held = call('HGET', P .. 'endpoints', id)
+  if held == document or held and (members_of(held).url or '') ~= '' then return 0 end
+  call('HSET', P .. 'endpoints', id, document)
+  return 1
 end
-if call('EXISTS', key) == 1 then return 0 end
+if kind == 'event' then
+  if event_field(id, 'body') or event_field(id, 'draft') then return 0 end
+  typed('event:' .. id, 'hash')
+elseif call('EXISTS', key) == 1 then
+  return 0
+end
 
-if kind == 'approval' then
-  call('SET', key, document)
-  index_approval(id, record)
-  index_term(id, record.subject_id)
-  if record.external_id then index_term(id, record.external_id) end
-  if next_signal(record) then schedule('signals', id, now_us) end
-  if record.watch and record.watch.state == 'polling' then schedule('polls:' .. record.provider, id, now_us) end
-elseif kind == 'job' then
+if kind == 'job' then
   return add_job(id, document) and 1 or 0
 elseif kind == 'attempt' or kind == 'receipt' then
   file_record(kind, {id = id, document = document, endpoint_id = record.endpoint_id, status = record.status, rank = rank})

@@ -7,7 +7,11 @@ local name, kind, label = ARGV[1], ARGV[2], ARGV[3]
 local key, copy, taken = typed(name, kind), ARGV[4], 0
 if not copy then return 0 end
 if kind == 'list' then
-  taken = call('LREM', key, 0, copy)
+  local members = call('LRANGE', key, 0, -1) -- Our lists are short.
+  call('DEL', key)
+  for index = #members, 1, -1 do
+    if members[index] == copy then taken = 1 else call('LPUSH', key, members[index]) end
+  end
 elseif kind == 'zset' then
   taken = call('ZREM', key, copy)
 else

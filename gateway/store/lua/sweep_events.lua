@@ -4,7 +4,7 @@
 -- uses: base, queue, damage, deliveries, attempts
 local shelf, retention_ms, count, after = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local log = P .. 'log:' .. shelf
-local cutoff = string.format('(%016d', math.max(0, now_us - retention_ms * 1000))
+local cutoff = string.format('(%016d', math.max(0, wall_us - retention_ms * 1000))
 local entries = call('ZRANGE', log, '(' .. after, cutoff, 'BYLEX', 'LIMIT', 0, count)
 local attempts_left = 1000 -- An event has some for every endpoint, and callbacks wait while this runs.
 for _, entry in ipairs(entries) do

@@ -3,7 +3,8 @@
 local function content_of(name)
   local kind = call('TYPE', P .. name).ok
   if kind == 'hash' then return cjson.encode(call('HGETALL', P .. name)) end
-  return call(kind == 'string' and 'GET' or 'DUMP', P .. name)
+  if kind == 'string' then return call('GET', P .. name) end
+  return 'a key of the type ' .. kind
 end
 
 -- A script cannot write to the gateway's log, so it leaves the name for `damage.log_new`.
@@ -22,6 +23,13 @@ local function typed(name, kind)
   local found = call('TYPE', P .. name).ok
   if found ~= kind and found ~= 'none' then set_aside(name) end
   return P .. name
+end
+
+-- A record's text, or false. It costs nothing more than GET unless the key is of another type.
+local function record_at(name)
+  local found = redis.pcall('GET', P .. name)
+  if type(found) ~= 'table' then return found end
+  return call('GET', typed(name, 'string'))
 end
 
 -- A field of a hash, unless it does not match the pattern.

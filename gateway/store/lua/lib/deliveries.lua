@@ -8,7 +8,7 @@ local function job_parts(job_id)
 end
 
 local function has_endpoint(endpoint_id)
-  return call('HEXISTS', P .. 'endpoints', endpoint_id) == 1
+  return call('HGET', P .. 'endpoints', endpoint_id) ~= false
 end
 
 -- Nil also where the event's key is not a hash.

@@ -3,7 +3,7 @@
 
 -- Microseconds, made unique. It keeps rising even if the store comes back empty.
 local function next_seq()
-  local seq = math.max((tonumber(call('GET', P .. 'seq')) or 0) + 1, now_us)
+  local seq = math.max((tonumber(call('GET', P .. 'seq')) or 0) + 1, wall_us)
   call('SET', P .. 'seq', seq)
   return seq
 end

@@ -1,0 +1,123 @@
+"""An approval, as the API, the console and the commands show it."""
+
+import asyncio
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from gateway.approvals.records import Approval, Dispatch, Status, WatchState, Word
+from gateway.approvals.signal import Signal, signal_of
+from gateway.providers.payload import timestamp
+from gateway.store import Store
+from gateway.store.approvals import Links
+
+
+class DispatchView(Struct, rename="camel"):
+    state: Dispatch
+    retrying: bool
+    attempts: int
+    last_error: str | None
+
+
+class SignalView(Struct, rename="camel"):
+    """One signal, and how far it got with the monitor."""
+
+    id: str
+    revision: int
+    decision: str
+    final: bool
+    event_type: str
+    status: str | None
+    callback_id: str | None
+    state: Dispatch
+    attempts: int
+    last_error: str | None
+
+
+class Polling(Struct):
+    state: WatchState
+    polls: int
+    detail: str | None
+
+
+class TimelineEntry(Struct, rename="camel"):
+    at: str | None
+    kind: str
+    detail: str | None
+    count: int
+    callback_id: str | None
+
+
+class ApprovalView(Struct, rename="camel"):
+    """`status` and `decision` are the first decision. `latest` is the provider's newest word."""
+
+    provider: str
+    account: str | None
+    subject_id: str
+    domain_id: str | None
+    external_id: str | None
+    status: Status
+    decision: Signal | None
+    reversal: Signal | None
+    latest: Signal | None
+    replaces: str | None
+    replaced_by: str | None
+    dispatch: DispatchView
+    signals: list[SignalView]
+    polling: Polling | None
+    evt_id: str | None
+    outcome_evt_id: str | None
+    timeline: list[TimelineEntry]
+    expired: bool  # Retention has left only a mark of it.
+    created_at: str | None
+    updated_at: str | None
+
+
+async def views(store: Store, approvals: Iterable[Approval]) -> list[ApprovalView]:
+    return list(await asyncio.gather(*(view(store, approval) for approval in approvals)))
+
+
+async def view(store: Store, approval: Approval) -> ApprovalView:
+    return _view(approval, await store.approvals.links(approval))
+
+
+def _view(approval: Approval, links: Links) -> ApprovalView:
+    def shown(word: Word | None) -> Signal | None:
+        return signal_of(approval, word) if word else None
+
+    ref, watch, signals = approval.ref, approval.watch, approval.signals
+    first, standing = signals[0].word if signals else None, approval.standing
+    return ApprovalView(
+        ref.provider,
+        ref.account,
+        ref.subject_id,
+        ref.domain_id,
+        approval.external_id,
+        approval.status,
+        shown(first),
+        shown(approval.revising) if first and standing and standing.decision is not first.decision else None,
+        shown(standing),
+        links.replaces,
+        links.replaced_by,
+        DispatchView(
+            approval.dispatch,
+            approval.next_signal is not None,
+            sum(owed.attempts for owed in signals),
+            next((owed.error for owed in signals if owed.error), None),
+        ),
+        [
+            SignalView(
+                approval.decision_id(word := owed.word),
+                *(word.revision, word.decision, word.final, word.event_type, word.status, word.callback_id),
+                *(owed.state, owed.attempts, owed.error),
+            )
+            for owed in signals
+        ],
+        Polling(watch.state, watch.polls, watch.detail) if watch else None,
+        approval.event_id,
+        approval.outcome_id,
+        [TimelineEntry(timestamp(n.at), n.kind, n.detail, n.count, n.callback_id) for n in approval.timeline],
+        approval.marked_until is not None,
+        timestamp(approval.rank // 1000),
+        timestamp(approval.updated_at),
+    )

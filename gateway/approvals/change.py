@@ -1,0 +1,51 @@
+"""What a rule returns: the next approval, its outbound events, and the work that it leaves."""
+
+from enum import StrEnum
+
+from msgspec import Struct
+
+from gateway.approvals.records import Approval
+from gateway.providers.model import digest
+
+
+class Announcement(Struct, frozen=True):
+    """An outbound event about an approval."""
+
+    id: str
+    type: str
+    payload: object
+    supersedes: str | None = None
+
+
+class Move(StrEnum):
+    """What to do with an approval's entry in a queue."""
+
+    TAKE = "take"  # Lease it, unless someone else has.
+    HASTEN = "hasten"  # Have it due no later than this, unless someone is working on it.
+    KEEP = "keep"  # Extend the lease that the caller holds.
+    RELEASE = "release"  # Give that lease up, and have it due after this.
+    REMOVE = "remove"
+
+
+class Turn(Struct, frozen=True):
+    move: Move
+    seconds: float = 0
+
+
+class Change(Struct):
+    approval: Approval | None  # None removes it.
+    announcements: list[Announcement] = []
+    signalling: Turn | None = None
+    polling: Turn | None = None
+    # False where there is nothing to write. `approval` is then as it was.
+    writes: bool = True
+
+    def announce(self, cause: str, event_type: str, payload: object, supersedes: str | None = None) -> str:
+        """The event's id comes from its cause, so a step that is done over makes the same event again."""
+        event_id = "evt_" + digest(f"{cause} {event_type}")[:26]
+        self.announcements.append(Announcement(event_id, event_type, payload, supersedes))
+        return event_id
+
+
+def unchanged(approval: Approval | None) -> Change:
+    return Change(approval, writes=False)

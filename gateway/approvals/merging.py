@@ -1,0 +1,108 @@
+"""Makes one approval of two records of the same request: twins of format 1, or the store's and a backup's."""
+
+from msgspec.structs import replace
+
+from gateway.approvals.change import Change, Move, Turn, unchanged
+from gateway.approvals.order import Age, compare, further
+from gateway.approvals.records import MAX_TIMELINE, Approval, Dispatch, Place, bounded
+from gateway.approvals.rules import MAX_EVIDENCE, MAX_SEEN, Judgement, Verdict, announce_outcome, announce_revision, owe
+from gateway.approvals.watching import MAX_TX_HASHES
+
+
+def merge(held: Approval, other: Approval, *, quietly: bool) -> Change:
+    """The later word wins, and all that is owed stays owed. Done `quietly`, it makes no signal or event of its own."""
+    newer, older = (other, held) if _is_newer(other, held) else (held, other)
+    base = _base(newer, older, held)
+    rest = other if base is held else held
+    result = Judgement(approval := replace(base, key=held.key), verdict=Verdict.REPEAT)
+    _join_facts(approval, rest)
+    word, standing = newer.standing, base.standing
+    if word and standing and newer is not base:
+        approval.place = further(newer.place or Place(), base.place)
+        if word.decision is not standing.decision:
+            # The monitor may hold the other record's revision, so this one must be higher than both.
+            owe(result, replace(word, revision=standing.revision + 1))
+            approval.revised_at, result.verdict = newer.updated_at, Verdict.REVERSAL
+            if quietly and (heard := newer.last_signal_of(word.decision)):
+                last = approval.signals[-1]
+                twin = newer.ref if heard.queued and newer.decision_id(word) != approval.decision_id(word) else None
+                approval.signals[-1] = replace(heard, word=replace(last.word, ref=twin), number=last.number)
+        elif word.final or not standing.final:
+            approval.newest = replace(word, revision=standing.revision)
+    _keep_owed(approval, rest)
+
+    told = held.standing
+    if (
+        not quietly
+        and told
+        and approval.standing
+        and (result.signal_is_new or told.decision is not approval.standing.decision)
+    ):
+        # The monitor and the subscribers last heard something else from this store.
+        cause = f"{approval.key} {approval.standing.revision} merged"
+        announce_revision(result, held, cause)
+        announce_outcome(result, held, cause)
+        if owed := approval.last_signal_of(approval.standing.decision):
+            approval.requeue_from(owed)
+    if approval.is_final:
+        approval.watch = None
+    if approval == held:
+        return unchanged(held)
+    result.signalling, result.polling = Turn(Move.HASTEN), Turn(Move.HASTEN)
+    return result
+
+
+def _is_newer(one: Approval, other: Approval) -> bool:
+    if one.standing is None or other.standing is None:
+        return one.standing is not None
+    if one.standing.guessed != other.standing.guessed:
+        return other.standing.guessed
+    age = compare(one.place or Place(), other.place)
+    if age is not Age.UNKNOWN:
+        return age is Age.NEWER
+    return (one.place or Place()).heard_at > (other.place or Place()).heard_at
+
+
+def _base(newer: Approval, older: Approval, held: Approval) -> Approval:
+    """The record whose history goes on: the one that has counted further, since a monitor keeps the highest."""
+    high, low = (record.standing.revision if record.standing else 0 for record in (newer, older))
+    if high != low:
+        return newer if high > low else older
+    if newer.standing and older.standing and newer.standing.decision is not older.standing.decision:
+        return older
+    if (newer.marked_until is None) != (older.marked_until is None):
+        return newer if newer.marked_until is None else older
+    return held if newer.registered == older.registered else newer if newer.registered else older
+
+
+def _join_facts(approval: Approval, rest: Approval) -> None:
+    if approval.marked_until is not None or rest.marked_until is not None:
+        return
+    if rest.registered and not approval.registered:
+        if approval.signals and rest.ref != approval.ref:
+            approval.known_as = approval.known_as or approval.ref.id
+        approval.ref, approval.registered, approval.request_key = rest.ref, True, rest.request_key
+    approval.rank = min(approval.rank, rest.rank)
+    approval.updated_at = max(approval.updated_at, rest.updated_at)
+    approval.external_id = approval.external_id or rest.external_id
+    approval.replaced_tx_hash = approval.replaced_tx_hash or rest.replaced_tx_hash
+    approval.replacement_id = approval.replacement_id or rest.replacement_id
+    approval.locator = rest.locator | approval.locator
+    approval.watch = approval.watch or rest.watch
+    approval.seen = bounded(list(dict.fromkeys(approval.seen + rest.seen)), MAX_SEEN)
+    approval.evidence = bounded(list(dict.fromkeys(approval.evidence + rest.evidence)), MAX_EVIDENCE)
+    approval.tx_hashes = bounded(list(dict.fromkeys(approval.tx_hashes + rest.tx_hashes)), MAX_TX_HASHES)
+    told = {(note.kind, note.detail) for note in approval.timeline}
+    untold = [note for note in rest.timeline if (note.kind, note.detail) not in told]
+    if untold:
+        approval.timeline = bounded(sorted(approval.timeline + untold, key=lambda note: note.at), MAX_TIMELINE)
+
+
+def _keep_owed(approval: Approval, rest: Approval) -> None:
+    """A signal of the other record stays owed under its own ids, unless one with the same id is here already."""
+    standing, ids = approval.standing, {approval.decision_id(owed.word) for owed in approval.signals}
+    for owed in rest.signals:
+        if owed.state not in (Dispatch.SETTLED, Dispatch.DISMISSED) and rest.decision_id(owed.word) not in ids:
+            word = replace(owed.word, ref=owed.word.ref or rest.ref)
+            approval.signals = [*approval.signals, replace(owed, word=word, number=approval.signals[-1].number + 1)]
+            approval.newest = standing

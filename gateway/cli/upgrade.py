@@ -1,0 +1,34 @@
+"""custody-gateway upgrade"""
+
+import asyncio
+from pathlib import Path
+
+import click
+
+from gateway.cli.common import config_option, dev_option, settings_from, store_url
+from gateway.logs import Throttle
+from gateway.startup import Upgrader, open_store
+from gateway.store.format import FORMAT_VERSION
+from gateway.store.upgrade import OldGateway
+
+
+@click.command()
+@click.option("--force", is_flag=True, help="Even though a client that looks like an old gateway is connected.")
+@dev_option
+@config_option
+def upgrade(force: bool, dev: bool, config: Path | None) -> None:
+    """Bring the store to this release's format. Stop every old instance first. It is safe to stop and to repeat."""
+    settings, throttle = settings_from(config, dev), Throttle(1, 2)
+
+    def progress(count: int) -> None:
+        if throttle.admit() is not None:
+            click.echo(f"{count:,} approvals so far", err=True)
+
+    async def run(url: str) -> int | None:
+        despite = (OldGateway.UNKNOWN, OldGateway.CONNECTED) if force else (OldGateway.UNKNOWN,)
+        return await Upgrader(settings, open_store(settings, url)).upgrade(despite, progress)
+
+    with store_url(settings) as url:
+        count = asyncio.run(run(url))
+    done = "needs no upgrade" if count is None else f"is upgraded to format {FORMAT_VERSION}, with {count:,} approvals"
+    click.echo(f"The store {done}.")

@@ -1,0 +1,103 @@
+"""What the provider sent, sealed for keeping, and the arrival that carries it through the pipeline."""
+
+import random
+import zlib
+
+import msgspec
+from msgspec import Struct
+
+from gateway.clock import now_us
+from gateway.inbound.sources import Source
+from gateway.masterkey import MasterKey
+from gateway.providers import signatures
+from gateway.providers.model import Classified, Ignored, Progress, Relay, Terminal, content_hash
+from gateway.providers.provider import Call, Verified
+from gateway.store.inbox import Callback, Stage
+from gateway.store.records import Origin
+
+# A window of 8 KiB holds any usual event, and takes a fraction of the time to set up.
+_LEVEL, _WINDOW = 1, -13
+
+
+class Content(Struct, frozen=True, array_like=True):
+    """The exact bytes that came, and the headers that their signature is checked by."""
+
+    body: bytes
+    headers: dict[str, str]
+
+
+class Arrival(Struct, omit_defaults=True):
+    """Something that a provider said, or is claimed to have said, ready to be recorded. The spool keeps these."""
+
+    callback: Callback
+    event: Classified
+    content_hash: str = ""  # Of the bytes that the signature covers.
+    pem: str | None = None  # The public key that verified it.
+    relay: Relay | None = None  # It is also passed on whole.
+    signalled_blind: bool = False
+    recorded: bool = False  # The store confirmed it once, so its revision has been reported.
+
+    @property
+    def late(self) -> bool:
+        """It waited on our side, so nobody is waiting for its answer."""
+        return self.callback.spooled or self.callback.released_at is not None
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.callback.stage, self.content_hash, self.callback.signed_by, self.callback.id)
+
+
+_encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Content).decode
+
+
+class Evidence:
+    def __init__(self, master: MasterKey, *, keep_bodies: bool) -> None:
+        self._master, self.keep_bodies = master, keep_bodies
+
+    def of_call(self, source: Source, call: Call, client: str) -> Callback:
+        rank = int(call.received_at * 1_000_000) if call.received_at else now_us()
+        headers = {name: call.headers[name] for name in signatures.HEADERS.intersection(call.headers)}
+        return self._callback(source, rank, Stage.CALLBACK, client, Content(call.body, headers))
+
+    def of_answer(self, source: Source, event: Classified, body: bytes, stage: Stage) -> Arrival:
+        """What the provider's API said. It was asked with our credentials, so it needs no signature."""
+        event = source.own(event)
+        callback = self._callback(source, now_us(), stage, None, Content(body, {}))
+        return Arrival(_about(callback, event), event, content_hash(body))
+
+    def open(self, callback: Callback) -> Content | None:
+        """None where no body was kept. Raises WrongMasterKey."""
+        if callback.sealed is None:
+            return None
+        return _decode(zlib.decompress(self._master.unseal_bytes(callback.sealed, owner_of(callback)), -15))
+
+    def _callback(self, source: Source, rank: int, stage: Stage, client: str | None, content: Content) -> Callback:
+        callback_id = f"cb_{rank:013x}{random.getrandbits(52):013x}"  # It sorts by time, and is no secret.
+        callback = Callback(
+            callback_id, rank, source.provider.name, source.account_name, stage, client, len(content.body)
+        )
+        if self.keep_bodies and content.body:
+            packed = zlib.compress(_encode(content), _LEVEL, _WINDOW)
+            callback.sealed = self._master.seal_bytes(packed, owner_of(callback))
+        return callback
+
+
+def owner_of(callback: Callback) -> str:
+    """A recheck trusts a call's account, time and address, so they are bound into its seal."""
+    return f"{callback.id} {callback.source} {callback.rank} {callback.client}"
+
+
+def verified_arrival(source: Source, callback: Callback, verified: Verified, event: Classified) -> Arrival:
+    callback.signed_by = verified.signed_by
+    callback.key, pem = source.keys.public_key(verified) or (None, None)
+    relay = source.to_relay(verified, event)
+    return Arrival(_about(callback, relay or event, event), event, content_hash(verified.body), pem, relay)
+
+
+def _about(callback: Callback, *events: Classified) -> Callback:
+    for event in events:
+        if not isinstance(event, Ignored):
+            callback.event_type = event.event_type
+        if isinstance(event, Terminal | Progress):
+            callback.subject_id, callback.domain_id = event.ref.subject_id, event.ref.domain_id
+    return callback

@@ -1,0 +1,177 @@
+"""The pipeline without its store: arrivals go to the spool, and an outside monitor is told anyway, as revision 0."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Mapping
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gateway.approvals.records import Approval, Result
+from gateway.approvals.rules import Heard, word_of
+from gateway.approvals.signal import Signal, bare, signal_of
+from gateway.approvals.watching import label
+from gateway.inbound.evidence import Arrival
+from gateway.inbound.recorder import UNTRACKED, Recorder
+from gateway.inbound.report import Handled
+from gateway.inbound.signaller import Signaller, outcome_of
+from gateway.inbound.sources import Source
+from gateway.inbound.spool import Spool
+from gateway.logs import log
+from gateway.metrics import Metrics
+from gateway.providers.model import Classified, Decision, Ignored, Outcome, Progress, Terminal
+from gateway.store import Store, StoreUnavailable
+from gateway.store.inbox import QUARANTINED, Stage, share_of
+
+# Past this many approvals the provider gets 503 and the monitor waits for the store. The spool still keeps the call.
+MAX_TOLD = 10_000
+CATCH_UP_SECONDS = 1.0
+
+
+class _Told(Struct):
+    """The one decision of an approval that the monitor is told meanwhile: nothing here can put two in order."""
+
+    decision: Decision
+    taken: set[int | None] = set()  # The sequences under which the monitor took it.
+    signalling: bool = False
+
+
+class Outage:
+    def __init__(
+        self,
+        store: Store,
+        spool: Spool,
+        recorder: Recorder,
+        signaller: Signaller,
+        sources: Mapping[str, Source],
+        metrics: Metrics,
+    ) -> None:
+        self._store, self._spool, self._recorder, self._signaller = store, spool, recorder, signaller
+        self._sources = sources
+        self._told: dict[str, _Told] = {}
+        self._draining: asyncio.Task[None] | None = None
+        self._spooled = metrics.counters("spooled", "Calls that met a store outage.", result=("kept", "no_room"))
+        self.on_quarantined: Callable[[Source], None] = lambda _: None
+
+    async def take(self, source: Source, arrival: Arrival, problem: str) -> Handled:
+        event = arrival.event
+        if isinstance(event, Terminal):
+            return await self._take_decision(source, arrival, event, problem)
+        is_minor = isinstance(event, Ignored) and not arrival.relay
+        kept = await self._keep(arrival, share_of(arrival.callback.client) if is_minor else None)
+        unavailable = Handled(Outcome.STORE_UNAVAILABLE, problem, callback_id=arrival.callback.id if kept else None)
+        if isinstance(event, Ignored) and is_minor:
+            return unavailable.instead(event.outcome, event.reason)
+        if not isinstance(event, Progress) or arrival.relay or event.needs_lookup or (source.api and not kept):
+            return unavailable
+        if event.untracked:
+            return unavailable.instead(UNTRACKED.outcome, UNTRACKED.reason)
+        return Handled(
+            Outcome.INTERMEDIATE, label(event.event_type, event.status), event.ref, None, unavailable.callback_id
+        )
+
+    async def keep_copy(self, arrival: Arrival) -> None:
+        await self._keep(arrival)
+
+    async def catch_up(self, source: Source, event: Classified) -> None:
+        """What came first should be recorded first. Raises if the store is still away."""
+        if self._told and isinstance(event, Terminal) and source.keys_of(event.ref)[0] in self._told:
+            if self._store.problem:
+                raise StoreUnavailable(self._store.problem)
+            with contextlib.suppress(TimeoutError):  # The rules put it in order even so.
+                await asyncio.wait_for(self.write_back(), CATCH_UP_SECONDS)
+
+    async def write_back(self) -> None:
+        if len(self._spool) and self._store.problem is None and self._draining is None:
+            self._draining = asyncio.create_task(self._spool.drain(self._record_all))
+            self._draining.add_done_callback(self._drained)
+        if self._draining:
+            await asyncio.shield(self._draining)
+
+    async def close(self) -> None:
+        if self._draining:
+            self._draining.cancel()
+            await asyncio.wait([self._draining])
+        for arrival in await self._spool.close():
+            if isinstance(event := arrival.event, Terminal):
+                # The last trace of it, for whoever has to put it back.
+                signal = msgspec.json.encode(bare(_blind_signal(arrival, event))).decode()
+                told = self._told.get(self._sources[arrival.callback.source].keys_of(event.ref)[0])
+                has_it = bool(told and told.taken and told.decision is event.decision)
+                log.error("a decision was never stored", signal=signal, monitor_has_it=has_it)
+
+    async def _take_decision(self, source: Source, arrival: Arrival, event: Terminal, problem: str) -> Handled:
+        told = self._may_tell(source.keys_of(event.ref)[0], event)
+        # A repeat that is answered from `told` is never sent, and the call that it repeats carries the flag.
+        arrival.signalled_blind = told is not None and event.sequence not in told.taken
+        kept = await self._keep(arrival)
+        handled = Handled(Outcome.STORE_UNAVAILABLE, problem, event.ref, event.decision, arrival.callback.id)
+        if not kept:
+            return handled.instead(Outcome.STORE_UNAVAILABLE, f"{problem}, and the spool has no room")
+        if told is None:
+            return handled
+        if told.signalling:
+            return handled.instead(Outcome.IN_PROGRESS, "another attempt for this approval is under way")
+        if event.sequence in told.taken:
+            return handled.instead(Outcome.DUPLICATE, "the monitor has this decision")
+        told.signalling = True
+        try:
+            reply = await self._signaller.tell(_blind_signal(arrival, event))
+        finally:
+            told.signalling = False
+        if reply.result is Result.SETTLED:
+            told.taken.add(event.sequence)
+        elif reply.result is not Result.RETRYABLE:
+            # It may have turned down only the unknown order or spelling, so the provider is asked to call again.
+            return handled.instead(Outcome.STORE_UNAVAILABLE, f"{problem}, and {reply.detail}")
+        return handled.instead(outcome_of(reply), reply.detail or f"signalled without the store: {problem}")
+
+    def _may_tell(self, key: str, event: Terminal) -> _Told | None:
+        # A guess needs the store to know whether the approval was granted, and an untracked request whether it is ours.
+        if not self._signaller.monitor.outside or event.guessed or event.untracked:
+            return None
+        if key not in self._told and len(self._told) < MAX_TOLD:
+            self._told[key] = _Told(event.decision)
+        told = self._told.get(key)
+        return told if told and told.decision is event.decision else None
+
+    async def _keep(self, arrival: Arrival, stranger: str | None = None) -> bool:
+        kept = await self._spool.append(replace(arrival, callback=replace(arrival.callback, spooled=True)), stranger)
+        self._spooled["kept" if kept else "no_room",].inc()
+        return kept
+
+    async def _record_all(self, arrivals: list[Arrival]) -> None:
+        """Those about one subject go in turn, and the rest together."""
+        by_subject: dict[str, list[Arrival]] = {}
+        for arrival in arrivals:
+            by_subject.setdefault((arrival.callback.subject_id or arrival.callback.id).lower(), []).append(arrival)
+        for error in await asyncio.gather(*map(self._record_each, by_subject.values()), return_exceptions=True):
+            if error:
+                raise error
+
+    async def _record_each(self, arrivals: list[Arrival]) -> None:
+        for arrival in arrivals:
+            callback, event = arrival.callback, arrival.event
+            # An account may have left the settings since. What it said is still recorded, though never polled.
+            source = self._sources.get(callback.source) or _retired(self._sources[callback.provider], callback.source)
+            await self._recorder.record(source, arrival)
+            if isinstance(event, Terminal):
+                self._told.pop(source.keys_of(event.ref)[0], None)
+            elif isinstance(event, Ignored) and event.outcome in QUARANTINED:
+                self.on_quarantined(source)
+
+    def _drained(self, task: asyncio.Task[None]) -> None:
+        self._draining = None
+        if not task.cancelled() and task.exception() is None and not len(self._spool):
+            self._told.clear()  # Those that the spool had no room for.
+
+
+def _retired(default: Source, name: str) -> Source:
+    return Source(name, default.provider, default.keys, ())
+
+
+def _blind_signal(arrival: Arrival, event: Terminal) -> Signal:
+    callback = arrival.callback
+    heard = Heard(event, callback.id, callback.rank // 1000, polled=callback.stage is not Stage.CALLBACK)
+    return signal_of(Approval("", event.ref, 0, 0), word_of(heard, revision=0))

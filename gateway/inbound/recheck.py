@@ -1,0 +1,146 @@
+"""Verifies quarantined calls again, and releases those that now pass. It is how a wrong secret heals."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Collection, Mapping
+from functools import partial
+
+from msgspec import Struct
+
+from gateway.clock import now_ms, now_us
+from gateway.inbound.evidence import Arrival, Evidence, verified_arrival
+from gateway.inbound.recorder import Recorder
+from gateway.inbound.sources import Source
+from gateway.logs import log
+from gateway.masterkey import WrongMasterKey
+from gateway.metrics import Metrics
+from gateway.providers.model import Ignored, Outcome, fold
+from gateway.providers.provider import BadSignature, Call, Unverifiable
+from gateway.store import Store
+from gateway.store.commits import Overtaken
+from gateway.store.inbox import ALL_TIME, QUARANTINED, Callback
+
+# While instances are restarted in turn, one with the old secret can quarantine a call after the others have looked.
+NEW_CALLS_SECONDS = 10
+_OVERLAP_US = 20_000_000
+
+
+class Rechecked(Struct):
+    checked: int = 0
+    released: int = 0
+    # What the released calls came to, and why the others stay.
+    outcomes: dict[str, int] = {}
+    reasons: dict[str, int] = {}
+
+
+class _Stays(Exception):
+    """The message quotes nothing from the call."""
+
+
+class Rechecker:
+    def __init__(
+        self, store: Store, evidence: Evidence, recorder: Recorder, sources: Mapping[str, Source], metrics: Metrics
+    ) -> None:
+        self._store, self._evidence, self._recorder, self._sources = store, evidence, recorder, sources
+        self._released = metrics.counters("quarantine_released", "Calls that a recheck released.", provider=sources)
+        self._due = set(sources)
+        self._looked_at = now_us()
+        for source in sources.values():
+            source.keys.on_change = partial(self.recheck_soon, source)
+
+    def recheck_soon(self, source: Source) -> None:
+        self._due.add(source.name)
+
+    async def recheck_what_is_due(self) -> None:
+        """Everything at the start and when a source's keys change, and now and then what has come since."""
+        if self._store.problem or not self._evidence.keep_bodies:
+            return
+        for name in sorted(self._due & self._sources.keys()):
+            self._due.discard(name)
+            source = self._sources[name]
+            try:
+                if source.keys.keys or not source.provider.key_set or source.keys.problem:
+                    await self._recheck([source], QUARANTINED, ALL_TIME)
+                else:
+                    self._due.add(name)  # Its first fetch is under way.
+            except BaseException:
+                self._due.add(name)
+                raise
+        if (now := now_us()) - self._looked_at >= NEW_CALLS_SECONDS * 1_000_000 or now < self._looked_at:
+            await self._recheck(
+                self._sources.values(), QUARANTINED, range(self._looked_at - _OVERLAP_US, ALL_TIME.stop)
+            )
+            self._looked_at = now
+
+    async def recheck(
+        self,
+        sources: Collection[Source],
+        outcomes: Collection[Outcome] = QUARANTINED,
+        ranks: range = ALL_TIME,
+        subject_id: str | None = None,
+        *,
+        ignore_time: bool = False,
+    ) -> Rechecked:
+        """For an operator. Keys are fetched once, so no call is waited on."""
+        await asyncio.gather(*(source.keys.fetch_key_set() for source in sources))
+        return await self._recheck(sources, outcomes, ranks, subject_id, ignore_time=ignore_time)
+
+    async def _recheck(
+        self,
+        sources: Collection[Source],
+        outcomes: Collection[Outcome],
+        ranks: range,
+        subject_id: str | None = None,
+        *,
+        ignore_time: bool = False,
+    ) -> Rechecked:
+        by_name = {source.name: source for source in sources}
+        facets = await self._store.inbox.facets()
+        facets = [(name, o) for name, o in facets if name in by_name and o in outcomes and o in QUARANTINED]
+        released, stays, checked = Counter[str](), Counter[str](), 0
+        async for callback in self._store.inbox.walk(
+            facets, range(ranks.start, min(ranks.stop, now_us() + _OVERLAP_US))
+        ):
+            if callback.outcome not in QUARANTINED:
+                continue  # Another instance released it while this one was reading.
+            checked += 1
+            source = by_name[callback.source]
+            try:
+                arrival = self._verified(source, callback, ignore_time)
+            except _Stays as why:
+                stays[str(why)] += 1
+                await asyncio.sleep(0)  # Callbacks go on meanwhile.
+                continue
+            if subject_id is None or fold(callback.subject_id or "") == fold(subject_id):
+                with contextlib.suppress(Overtaken):  # Another instance has released it.
+                    released[(await self._recorder.record(source, arrival)).handled.outcome] += 1
+                    self._released[source.name,].inc()
+        if released:
+            log.info("quarantined calls were released", released=released.total(), still_held=stays.total())
+        return Rechecked(checked, released.total(), dict(released), dict(stays))
+
+    def _verified(self, source: Source, callback: Callback, ignore_time: bool) -> Arrival:
+        """The check of a live call, as of its own time and address, with nothing waived."""
+        try:
+            content = self._evidence.open(callback)
+        except WrongMasterKey:
+            raise _Stays("it was sealed under another master key") from None
+        if content is None:
+            raise _Stays("its body was not kept")
+        if not source.allows(callback.client) or (callback.outcome is Outcome.FORBIDDEN and not source.allowed_ips):
+            raise _Stays(f"{source.variable('allowed_ips')} does not list its address")
+        try:
+            call = Call(content.body, content.headers, None if ignore_time else callback.rank / 1_000_000)
+            verified = source.keys.verify_now(call)
+        except (BadSignature, Unverifiable) as error:
+            raise _Stays(str(error)) from None
+        if verified.signed_by is None:
+            raise _Stays("unsigned calls are taken, so nothing shows who made it")
+        if verified.shared_key and not source.provider.pinned:
+            raise _Stays("its key signs for other customers too, and no workspace or domain is pinned")
+        event = source.classify(verified)
+        if isinstance(event, Ignored) and event.outcome is Outcome.FOREIGN:
+            raise _Stays("it names another workspace or domain")
+        callback.released_at, callback.released_from = now_ms(), callback.outcome
+        return verified_arrival(source, callback, verified, event)

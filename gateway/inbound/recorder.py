@@ -1,0 +1,143 @@
+"""Writes one arrival to the store, with its callback, in one step. It raises if the store is away."""
+
+from msgspec import Struct
+
+from gateway.approvals import watching
+from gateway.approvals.change import Change, unchanged
+from gateway.approvals.records import Approval, new_approval
+from gateway.approvals.rules import Heard, Judgement, Policy, Verdict, judge
+from gateway.clock import now_ms, now_us
+from gateway.inbound.evidence import Arrival
+from gateway.inbound.report import Handled, Reporter
+from gateway.inbound.signaller import Signaller
+from gateway.inbound.sources import Source
+from gateway.inbound.waiters import Waiters
+from gateway.providers.model import Ignored, Outcome, Progress, Relay, Terminal
+from gateway.store import Store
+from gateway.store.commits import Overtaken, Stored
+from gateway.store.inbox import FROM_STRANGERS, Callback, Filing, Shelf, Stage
+
+UNTRACKED = Ignored(Outcome.UNKNOWN, "DFNS_TRACK does not name this kind of request, and it is not registered")
+
+
+class Recorded(Struct, frozen=True):
+    handled: Handled  # With a `token`, this is the answer if the monitor then takes the signal.
+    stored: Stored | None = None
+    token: int = 0  # The lease on the approval's signals, where the caller is to send them.
+    signal: int = 0  # The number of this event's signal.
+
+
+class Recorder:
+    def __init__(self, store: Store, signaller: Signaller, report: Reporter, waiters: Waiters, *, follow: bool) -> None:
+        self._store, self._signaller, self._report, self._waiters = store, signaller, report, waiters
+        self._follow = follow
+
+    async def record(self, source: Source, arrival: Arrival, known: Stored | None = None) -> Recorded:
+        """Raises Overtaken for a call that has left the quarantine since it was read there."""
+        event, relayed = arrival.event, None
+        if whole := event if isinstance(event, Relay) else arrival.relay:
+            outcome = await self._store.events.relay(source.provider.name, whole, arrival.origin)
+            relayed = Ignored(outcome, whole.event_type)
+        if isinstance(event, Terminal | Progress) and event.untracked:
+            known = known or await self._store.approvals.load(source.keys_of(event.ref))
+            event = event if known else UNTRACKED
+        match event:
+            case Terminal():
+                return await self._decide(source, arrival, event, known)
+            case Progress():
+                return await self._sight(source, arrival, event, known)
+        why = relayed or event
+        assert isinstance(why, Ignored)
+        return await self._keep(arrival, Handled(why.outcome, why.reason, callback_id=arrival.callback.id))
+
+    async def amend(self, callback: Callback, handled: Handled) -> None:
+        """A callback is written before the monitor answers, so its outcome is corrected where that went wrong."""
+        callback.outcome, callback.reason = handled.outcome, handled.reason
+        await self._store.inbox.file(self._store.inbox.filing(callback, replaces=callback.shelf))
+
+    async def _decide(
+        self, source: Source, arrival: Arrival, event: Terminal, known: Stored | None, *, insist: bool = False
+    ) -> Recorded:
+        callback, keys, signaller = arrival.callback, source.keys_of(event.ref), self._signaller
+        polled = callback.stage is not Stage.CALLBACK
+        heard = Heard(event, callback.id, callback.rank // 1000, polled, arrival.late, arrival.signalled_blind)
+        signals_now = signaller.monitor.outside and not arrival.late and (insist or not source.ack_when_stored)
+        policy = Policy(self._follow, signaller.is_builtin, signaller.lease if signals_now else None, source.poll_after)
+
+        def rule(approval: Approval | None) -> Judgement:
+            return judge(approval or new_approval(keys[0], event.ref, now_us()), heard, policy, now_ms())
+
+        def filing(judged: Judgement) -> Filing | None:
+            is_evidence = callback.id in judged.approval.evidence
+            if polled and not is_evidence and judged.verdict is not Verdict.UPDATED:
+                return None
+            return self._filing(arrival, *_expected(judged, event, policy), Shelf.APPROVAL if is_evidence else None)
+
+        done = await self._store.approvals.update(keys, rule, known, origin=arrival.origin, filing=filing, durable=True)
+        judged = done.change
+        if judged.verdict is Verdict.REVERSAL and judged.approval.standing and not arrival.recorded:
+            self._report.revision(judged.approval.ref, judged.approval.standing)
+        arrival.recorded = True
+        self._waiters.notify(judged.approval.key)
+
+        handled = Handled(*_expected(judged, event, policy), event.ref, event.decision, callback.id)
+        owed = judged.signal if judged.signal and judged.signal.queued else None
+        if not done.replicated and not signaller.monitor.outside:
+            handled = handled.instead(Outcome.STORE_UNAVAILABLE, "too few replicas confirmed the write")
+        elif owed and signals_now and not done.token:
+            handled = handled.instead(Outcome.IN_PROGRESS, "another attempt for this approval is under way")
+        elif owed and not done.replicated and not signals_now and not arrival.late:
+            return await self._decide(source, arrival, event, done.stored, insist=True)  # Only the monitor can vouch.
+        if judged.approval.next_signal and not done.token:
+            signaller.redriver.wake()
+        return Recorded(handled, done.stored, done.token, owed.number if owed else 0)
+
+    async def _sight(self, source: Source, arrival: Arrival, event: Progress, known: Stored | None) -> Recorded:
+        """Has the approval polled. Without an API there is nothing to wait for, so only the callback is kept."""
+        callback, keys = arrival.callback, source.keys_of(event.ref)
+        reason = watching.label(event.event_type, event.status)
+        handled = Handled(Outcome.INTERMEDIATE, reason, event.ref, callback_id=callback.id)
+        if source.poll_after is None:
+            return await self._keep(arrival, handled)
+        by_callback = callback.stage is Stage.CALLBACK
+
+        def rule(approval: Approval | None) -> Change:
+            if approval and not by_callback and (approval.is_polled or approval.is_final):
+                return unchanged(approval)  # A list shows it again, which is not news.
+            approval = approval or new_approval(keys[0], event.ref, now_us())
+            return watching.sight(approval, event, callback.id if by_callback else None, source.poll_after, now_ms())
+
+        def filing(_change: Change) -> Filing | None:
+            return self._filing(arrival, handled.outcome, reason) if by_callback else None
+
+        done = await self._store.approvals.update(keys, rule, known, filing=filing)
+        if not done.change.writes:
+            await self._keep(arrival, handled)
+        return Recorded(handled, done.stored)
+
+    async def _keep(self, arrival: Arrival, handled: Handled) -> Recorded:
+        """Keeps a callback that changes no approval."""
+        filing = self._filing(arrival, handled.outcome, handled.reason)
+        if arrival.callback.stage is Stage.CALLBACK and not await self._store.inbox.file(filing):
+            raise Overtaken
+        return Recorded(handled)
+
+    def _filing(self, arrival: Arrival, outcome: Outcome, reason: str, shelf: Shelf | None = None) -> Filing | None:
+        callback = arrival.callback
+        callback.outcome, callback.reason = outcome, reason
+        callback.shelf = shelf or (Shelf.QUARANTINE if outcome in FROM_STRANGERS else Shelf.INBOX)
+        replaces = Shelf.QUARANTINE if callback.released_at else None
+        return self._store.inbox.filing(callback, replaces=replaces, pem=arrival.pem)
+
+
+def _expected(judged: Judgement, event: Terminal, policy: Policy) -> tuple[Outcome, str]:
+    """The outcome of a deciding event, if all goes well from here."""
+    if judged.verdict is Verdict.STALE:
+        return Outcome.STALE, "the provider's order puts it before the decision that stands"
+    if judged.verdict is Verdict.IGNORED:
+        return Outcome.INTERMEDIATE, f"{event.event_type} is ignored, since the approval was granted"
+    if judged.signal and judged.signal.queued:
+        return Outcome.DISPATCHED if policy.lease else Outcome.STORED, judged.verdict.value
+    if judged.signal_is_new:
+        return Outcome.DISPATCHED, judged.verdict.value
+    return Outcome.DUPLICATE, "the monitor has this decision"

@@ -1,0 +1,195 @@
+"""Keeps arrivals, sealed and synced, in the data folder while the store is away."""
+
+import asyncio
+import contextlib
+import os
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from gateway.inbound.evidence import Arrival
+from gateway.inbound.spool_file import SUFFIX, SpoolFile, frame
+from gateway.logs import Throttle, log
+from gateway.masterkey import MasterKey, WrongMasterKey
+from gateway.settings.schema import GatewaySettings
+
+MAX_BYTES_IN_MEMORY = 32 << 20
+SEAL_OWNER = "spool"
+_BATCH_BYTES = 128 << 10
+_VERIFIED = ""  # The share of all that the provider is known to have said. Every other share is an address.
+_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Arrival).decode
+
+
+def spool_folder(settings: GatewaySettings) -> Path:
+    """Gateways of different stores can share a data folder, and must not adopt each other's files."""
+    return settings.data_dir / "spool" / f"for-{settings.redis_prefix}"
+
+
+@dataclass
+class _Part:
+    file: SpoolFile
+    count: int = 0  # The arrivals in it that are not in the store yet.
+    offset: int = 0
+    shares: Counter[str] = field(default_factory=Counter)
+    unreadable: int = 0
+
+
+class Spool:
+    def __init__(self, folder: Path, master: MasterKey, budget: int) -> None:
+        self._folder, self._master, self._budget = folder, master, budget
+        self._is_open = False
+        self.in_memory = False
+        self.left_behind: set[Path] = set()  # Files with arrivals that this gateway cannot open.
+        self._writing: _Part | None = None
+        self._full_parts: list[_Part] = []
+        self._shares: Counter[str] = Counter()
+        self._queue: list[tuple[bytes, str, asyncio.Future[bool]]] = []
+        self._writer: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()
+        self._throttle = Throttle(2, 60)
+
+    def __len__(self) -> int:
+        return sum(part.count for part in self._parts())
+
+    def open(self) -> None:
+        self._is_open = True
+        try:
+            for folder in (self._folder.parent.parent, self._folder.parent, self._folder):
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not os.access(self._folder, os.W_OK | os.X_OK):
+                raise PermissionError(0, "it is not writable")
+        except OSError as error:
+            self.in_memory, self._budget = True, min(self._budget, MAX_BYTES_IN_MEMORY)
+            log.warning(
+                "the spool is in memory, so a gateway that dies while the store is away loses its calls; give "
+                "GATEWAY_DATA_DIR a folder that this user can write",
+                reason=error.strerror,
+            )
+
+    def size(self) -> int:
+        """The bytes in the files of every worker."""
+        total = sum(part.file.size for part in self._parts() if part.file.path is None)
+        for path in self._files():
+            with contextlib.suppress(OSError):
+                total += path.stat().st_size
+        return total
+
+    async def append(self, arrival: Arrival, stranger: str | None = None) -> bool:
+        """Whether it is kept. A `stranger` is the address whose share, in a budget apart, pays for it."""
+        content, share = frame(self._master.seal_bytes(_encode(arrival), SEAL_OWNER)), stranger or _VERIFIED
+        if not self._is_open or not self._has_room(len(content), share):
+            return False
+        self._shares[share] += len(content)
+        kept: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._queue.append((content, share, kept))
+        self._writer = self._writer or asyncio.create_task(self._write_queued())
+        return await asyncio.shield(kept)
+
+    async def adopt(self) -> None:
+        """Takes over the files of workers that are gone."""
+        ours = {part.file.path for part in self._parts()} | self.left_behind
+        for path in self._files():
+            if path not in ours and (file := SpoolFile.adopt(path)):
+                part = _Part(file, await asyncio.to_thread(file.count))
+                self._full_parts.append(part)
+                log.info("adopted a spool that an earlier gateway left", file=str(path), calls=part.count)
+
+    async def drain(self, write: Callable[[list[Arrival]], Awaitable[None]]) -> None:
+        """Hands over all that is kept, oldest first. If `write` raises, that batch comes again next time."""
+        while self._full_parts or await self._close_current_file():
+            part = self._full_parts[0]
+            while part.offset < part.file.size:
+                contents, following, damaged = await asyncio.to_thread(part.file.read, part.offset, _BATCH_BYTES)
+                arrivals = [arrival for content in contents if (arrival := self._opened(content))]
+                await write(arrivals)
+                part.offset, part.count = following, part.count - len(contents)
+                part.unreadable += len(contents) - len(arrivals)
+                if damaged:
+                    log.warning("part of a spool was torn or damaged", file=str(part.file.path), bytes=damaged)
+            self._finish(self._full_parts.pop(0))
+
+    async def close(self) -> list[Arrival]:
+        """What is on the disk stays for the next start. Returns what was only in memory."""
+        if self._writer:
+            await self._writer
+        lost = []
+        for part in self._parts():
+            if part.file.path is None:
+                contents, _, _ = part.file.read(part.offset, part.file.size)
+                lost += [arrival for content in contents if (arrival := self._opened(content))]
+            part.file.close()
+        self._is_open, self._writing, self._full_parts = False, None, []
+        return lost
+
+    def _has_room(self, size: int, share: str) -> bool:
+        for_strangers = self._budget // 8
+        if share == _VERIFIED:
+            return self._shares[share] + size <= self._budget - for_strangers
+        # An address never holds more than is still free, so one flood leaves room for the next caller.
+        free = for_strangers - (self._shares.total() - self._shares[_VERIFIED])
+        return self._shares[share] + size <= free
+
+    async def _write_queued(self) -> None:
+        """Arrivals that come during one sync share the next."""
+        try:
+            while self._queue:
+                async with self._turn:
+                    batch, self._queue = self._queue, []
+                    shares = Counter[str]()
+                    for content, share, _ in batch:
+                        shares[share] += len(content)
+                    kept = await self._write(b"".join(content for content, _, _ in batch), len(batch), shares)
+                for _, _, future in batch:
+                    future.set_result(kept)
+        finally:
+            self._writer = None
+
+    async def _write(self, frames: bytes, count: int, shares: Counter[str]) -> bool:
+        try:
+            if self._writing is None:
+                create = SpoolFile.in_memory if self.in_memory else partial(SpoolFile.create, self._folder)
+                self._writing = _Part(await asyncio.to_thread(create))
+            await asyncio.to_thread(self._writing.file.append, frames)
+        except OSError as error:
+            self._shares -= shares
+            if (extra := self._throttle.admit()) is not None:
+                log.error("the spool cannot be written", reason=error.strerror, **extra)
+            return False
+        self._writing.count += count
+        self._writing.shares += shares
+        return True
+
+    async def _close_current_file(self) -> bool:
+        async with self._turn:
+            if self._writing:
+                self._full_parts.append(self._writing)
+                self._writing = None
+        return bool(self._full_parts)
+
+    def _opened(self, content: bytes) -> Arrival | None:
+        try:
+            return _decode(self._master.unseal_bytes(content, SEAL_OWNER))
+        except (WrongMasterKey, ValueError):
+            return None
+
+    def _finish(self, part: _Part) -> None:
+        self._shares -= part.shares
+        part.file.close(remove=not part.unreadable)
+        if part.unreadable and part.file.path:
+            self.left_behind.add(part.file.path)
+            log.error(
+                "a spool holds calls that this master key does not open, so it is left in place; start once with "
+                "the old key in GATEWAY_MASTER_KEY_PREVIOUS",
+                file=str(part.file.path),
+                calls=part.unreadable,
+            )
+
+    def _parts(self) -> list[_Part]:
+        return [*self._full_parts, *filter(None, [self._writing])]
+
+    def _files(self) -> list[Path]:
+        return sorted(self._folder.glob("*" + SUFFIX)) if self._is_open and not self.in_memory else []

@@ -1,0 +1,79 @@
+"""An approval in the store: its document, and the indexes that list it."""
+
+import hashlib
+import zlib
+from collections.abc import Iterable
+from itertools import product
+
+import msgspec
+
+from gateway.approvals.records import Approval, Dispatch, Status
+from gateway.approvals.retention import can_expire
+from gateway.providers.model import fold
+
+# The checksum comes first, so that one changed byte is noticed even where it leaves valid JSON.
+_HEAD = b'{"crc32":"%08x",'
+_HEAD_BYTES = len(_HEAD % 0)
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder(Approval).decode
+TERM_LENGTH = 12
+
+Listing = dict[tuple[str, str], int]  # The score of each (sorted set, member).
+
+
+def encode(approval: Approval) -> bytes:
+    members = _encode(approval)[1:]
+    return _HEAD % zlib.crc32(members) + members
+
+
+def decode(document: bytes) -> Approval:
+    if document[:_HEAD_BYTES] != _HEAD % zlib.crc32(document[_HEAD_BYTES:]):
+        raise ValueError("its checksum does not match")
+    return _decode(document)
+
+
+def search_term(text: str) -> str:
+    return hashlib.sha1(text.encode(errors="replace"), usedforsecurity=False).hexdigest()[:TERM_LENGTH]
+
+
+def facets(sources: Iterable[str], statuses: Iterable[Status], states: Iterable[Dispatch]) -> list[str]:
+    """Each approval is in exactly one set `approvals:<facet>`. A filtered list merges the sets that fit."""
+    return list(map(":".join, product(sources, statuses, states)))
+
+
+def replacing(name: str) -> str:
+    """What finds the approval that replaces the transaction with this hash."""
+    return f"replaces\0{name.lower()}"
+
+
+def replaced_by(subject_id: str) -> str:
+    """What finds the approval that names this subject as its replacement."""
+    return f"replaced by\0{subject_id}"
+
+
+def searchable(approval: Approval) -> list[str]:
+    """The texts that find it."""
+    texts = [fold(approval.ref.subject_id), *map(str.lower, approval.tx_hashes)]
+    if approval.external_id:
+        texts.append(approval.external_id)
+    if approval.replaced_tx_hash:
+        texts.append(replacing(approval.replaced_tx_hash))
+    if approval.replacement_id:
+        texts.append(replaced_by(approval.replacement_id))
+    return texts
+
+
+def listing(approval: Approval | None) -> Listing:
+    """A mark is in no index."""
+    if approval is None or approval.marked_until is not None:
+        return {}
+    key = approval.key
+    entries = {("search", search_term(text) + key): 0 for text in searchable(approval)}
+    entries[f"approvals:{approval.ref.source}:{approval.status}:{approval.dispatch}", key] = approval.rank
+    if approval.revised_at:
+        entries["approvals:reversed", key] = approval.revised_at
+    if approval.queued_at:
+        entries["unsettled", key] = approval.queued_at
+    elif can_expire(approval):
+        entries["expiring", key] = approval.updated_at
+    return entries

@@ -1,0 +1,7 @@
+#!lua
+-- Writes an approval with its indexes, events, callback and queue entries, all or nothing, if it is still as the
+-- caller read it. ARGV[1] is a `Plan` of gateway/store/commits.py. Returns {'done', lease token or 0},
+-- {'changed', key, the record or nil}, {'overtaken'} if the caller's lease has passed on, or {'gone'} if the callback
+-- to release has left the quarantine.
+-- uses: base, damage, queue, events, inbox, commit
+return commit(cmsgpack.unpack(ARGV[1]))

@@ -1,0 +1,36 @@
+local function take_turn(id, queue, move, ms)
+  if move == 'remove' then
+    unschedule(queue, id)
+  elseif move == 'hasten' then
+    hasten(queue, id, now_us + ms * 1000)
+  elseif move == 'release' then
+    schedule(queue, id, now_us + ms * 1000)
+  elseif move == 'keep' or lease_of(queue, id) <= now_us then
+    return lease(queue, id, ms)
+  end
+end
+
+local function commit(plan)
+  local id, key = plan.key, P .. 'approval:' .. plan.key
+  local found = record_at('approval:' .. id)
+  if found ~= (plan.expected or false) then return {'changed', id, found} end
+  local twin = plan.absent and record_at('approval:' .. plan.absent)
+  if twin then return {'changed', plan.absent, twin} end
+  if plan.holding and not holds_lease(plan.holding[1], id, plan.holding[2]) then return {'overtaken'} end
+  if plan.filing and not file_callback(plan.filing) then return {'gone'} end
+
+  if not plan.record then
+    call('DEL', key)
+  elseif plan.expires_at then
+    call('SET', key, plan.record, 'PXAT', plan.expires_at)
+  else
+    call('SET', key, plan.record)
+  end
+  for _, entry in ipairs(plan.unlist or {}) do call('ZREM', P .. entry[1], entry[2]) end
+  for _, entry in ipairs(plan.enlist or {}) do call('ZADD', P .. entry[1], entry[3], entry[2]) end
+  for _, event in ipairs(plan.events or {}) do append_event(event) end
+  for _, callback_id in ipairs(plan.forget or {}) do forget_callback(callback_id) end
+  local token
+  for _, turn in ipairs(plan.turns or {}) do token = take_turn(id, unpack(turn)) or token end
+  return {'done', token or 0}
+end

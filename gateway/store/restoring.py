@@ -1,0 +1,91 @@
+"""Adds the records of an export to a store, which may have gone on without them."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Iterator
+from enum import StrEnum
+from itertools import groupby, islice
+
+import msgspec
+from msgspec.structs import replace
+
+from gateway.approvals.change import Change, Move, Turn
+from gateway.approvals.merging import merge
+from gateway.approvals.records import Approval
+from gateway.providers.model import Decision
+from gateway.store import Store, format1
+from gateway.store.archive import Line
+from gateway.store.inbox import Callback
+from gateway.store.link import NotReplicated
+from gateway.store.scripts import Script
+from gateway.store.upgrade import OWED, KeysOf, remember_outside_monitor
+
+_RESTORE = Script("restore")
+_BATCH = 200
+
+
+class Restored(StrEnum):
+    WRITTEN = "written"
+    THERE_ALREADY = "there already"
+    MERGED = "merged"
+
+
+class Restorer:
+    def __init__(self, store: Store, keys_of: KeysOf, on_conflict: Callable[[Approval, Approval], None]) -> None:
+        """`on_conflict` gets an approval as the store had it and as it is now, where the export said otherwise."""
+        self._store, self._keys_of, self._on_conflict = store, keys_of, on_conflict
+
+    async def restore(self, lines: Iterator[Line]) -> Counter[Restored]:
+        results = Counter[Restored]()
+        # A kind at a time, since a job needs its event to be there.
+        for _, of_one_kind in groupby(lines, lambda line: line.kind):
+            while batch := list(islice(of_one_kind, _BATCH)):
+                results.update(await asyncio.gather(*map(self._restore, batch)))
+        return results
+
+    async def _restore(self, line: Line) -> Restored:
+        if line.kind == "approval":
+            return await self._approval(bytes(line.record))
+        if line.kind == "callback":
+            inbox = self._store.inbox
+            if await inbox.get(line.id):
+                return Restored.THERE_ALREADY
+            await inbox.file(inbox.filing(msgspec.json.decode(line.record, type=Callback)))
+            return Restored.WRITTEN
+        rank = msgspec.json.decode(line.record)["rank"] if line.kind in ("attempt", "receipt") else 0
+        arguments = line.kind, line.id, bytes(line.record), line.expires_at, rank
+        written = await self._store.link.run(_RESTORE, *arguments, durable=True)
+        return Restored.WRITTEN if written else Restored.THERE_ALREADY
+
+    async def _approval(self, document: bytes) -> Restored:
+        approval, is_old = format1.decode_either(document), format1.is_format_1(document)
+        if is_old:
+            approval.key = approval.ref.folded().id
+            if approval.dispatch in OWED:
+                await remember_outside_monitor(self._store.link)
+        keys = tuple(dict.fromkeys((*self._keys_of(approval.ref), approval.key)))
+        found: list[Approval | None] = []
+
+        def rule(held: Approval | None) -> Change:
+            found.append(held)
+            if held is None:
+                return Change(replace(approval), [], Turn(Move.HASTEN), Turn(Move.HASTEN))
+            # Twins within one old export merge as an upgrade would have merged them.
+            are_twins = is_old and held.ref != approval.ref and not held.evidence
+            return merge(held, approval, quietly=are_twins)
+
+        done = await self._store.approvals.update(keys, rule, durable=True)
+        if not done.replicated:
+            raise NotReplicated(None)
+        change = done.change
+        if (held := found[-1]) is None:
+            return Restored.WRITTEN
+        if not change.writes or change.approval is None:
+            return Restored.THERE_ALREADY
+        if _decision_of(held) is not _decision_of(approval):
+            self._on_conflict(held, change.approval)
+        return Restored.MERGED
+
+
+def _decision_of(approval: Approval) -> Decision | None:
+    return approval.standing.decision if approval.standing else None
