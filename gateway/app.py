@@ -15,7 +15,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gateway.api import approvals, deliveries, endpoints, events, health, intake, routing
+from gateway.api import approvals, callbacks, deliveries, endpoints, events, health, intake, routing
 from gateway.api.auth import Keyring, require
 from gateway.api.openapi import openapi_document
 from gateway.api.routing import as_refusal, error_response, json_response
@@ -32,7 +32,13 @@ from gateway.stderr import standard_error
 from gateway.store import StoreUnavailable
 
 # `/webhooks/events` must be matched before `/webhooks/{id}`.
-OPERATIONS = [*approvals.operations, *events.operations, *endpoints.operations, *deliveries.operations]
+OPERATIONS = [
+    *approvals.operations,
+    *callbacks.operations,
+    *events.operations,
+    *endpoints.operations,
+    *deliveries.operations,
+]
 
 
 @contextlib.asynccontextmanager

@@ -100,10 +100,12 @@ async def _answer(operation: Operation, request: Request, services: Services, ke
         body = b'"%s"' % content_hash(unread).encode()  # It counts only towards the idempotency key's fingerprint.
 
     async def perform(operation_id: str) -> object:
-        return with_prefix(request, await operation.handler(Call(services, request, key, operation_id), **arguments))
+        result = await operation.handler(Call(services, request, key, operation_id), **arguments)
+        return result if isinstance(result, Response) else with_prefix(request, result)
 
     if not operation.idempotent_by_key:
-        return json_response(await perform(new_operation()), operation.status)
+        result = await perform(new_operation())
+        return result if isinstance(result, Response) else json_response(result, operation.status)
     answer, replayed = await once(services.store, request, key.name, body, perform)
     return json_response(msgspec.Raw(answer), operation.status, {"idempotent-replayed": "true"} if replayed else None)
 

@@ -4,7 +4,20 @@ from typing import Any
 
 import click
 
-from gateway.cli import approvals, archive, demo, doctor, endpoints, keys, recover, repair, send, serve, upgrade
+from gateway.cli import (
+    approvals,
+    archive,
+    callbacks,
+    demo,
+    doctor,
+    endpoints,
+    keys,
+    recover,
+    repair,
+    send,
+    serve,
+    upgrade,
+)
 from gateway.settings import SettingsError
 from gateway.store import StoreUnavailable
 from gateway.store.embedded import EmbeddedStoreError
@@ -36,6 +49,7 @@ for _command in (
     send.send,
     doctor.doctor,
     approvals.approvals,
+    callbacks.callbacks,
     endpoints.endpoints,
     recover.recover,
     archive.export,

@@ -1,0 +1,5 @@
+"""/api/v2/callbacks"""
+
+from gateway.api.routing import Operations
+
+operations = Operations()
