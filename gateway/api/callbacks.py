@@ -1,5 +1,254 @@
 """/api/v2/callbacks"""
 
-from gateway.api.routing import Operations
+from datetime import UTC, datetime, timedelta
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
+from msgspec.structs import asdict
+from starlette.responses import Response
+
+from gateway.api.approvals import DEFAULT_ACCOUNT, AccountName, Id, ProviderName
+from gateway.api.routing import Call, Operations
+from gateway.api.shapes import Many, One, Paging, many, one
+from gateway.clock import now_us
+from gateway.errors import Refusal, invalid, not_found
+from gateway.inbound.evidence import Content
+from gateway.inbound.recheck import Rechecked
+from gateway.logs import log
+from gateway.providers.model import Outcome
+from gateway.providers.payload import timestamp
+from gateway.providers.provider import url_path
+from gateway.services import Services
+from gateway.store.inbox import ALL_TIME, QUARANTINED, Callback, Shelf, Stage, is_callback_id
 
 operations = Operations()
+
+Moment = Annotated[datetime, Meta(description="In UTC, unless it names a zone. Its own millisecond is included.")]
+_EPOCH = datetime.fromtimestamp(0, UTC)
+# A body is a stranger's text, so a browser must save it and never run it.
+_AS_DOWNLOAD = {
+    "cache-control": "no-store",
+    "x-content-type-options": "nosniff",
+    "content-security-policy": "default-src 'none'; sandbox",
+}
+
+
+class CallbackFilter(Paging):
+    provider: ProviderName | None = field(default=None, name="filter[provider]")
+    account: AccountName | None = field(default=None, name="filter[account]")
+    outcome: Outcome | None = field(default=None, name="filter[outcome]")
+    subject_id: Id | None = field(default=None, name="filter[subjectId]")
+    since: Moment | None = field(default=None, name="filter[since]")
+    until: Moment | None = field(default=None, name="filter[until]")
+    # The same as filter[account], so that one query string names an account on every route.
+    plain_account: AccountName | None = field(default=None, name="account")
+
+
+class RecheckQuery(CallbackFilter):
+    """A list's own query string rechecks all that it lists, whatever the page."""
+
+    ignore_time: bool = field(default=False, name="ignoreTime")
+
+
+class Choice(Struct, rename="camel", forbid_unknown_fields=True):
+    provider: ProviderName | None = None
+    account: AccountName | None = None
+    outcome: Outcome | None = None
+    subject_id: Id | None = None
+    since: Moment | None = None
+    until: Moment | None = None
+
+
+class RecheckRequest(Choice):
+    """The filters may stand here, under `filter`, or in the query."""
+
+    filter: Choice | None = None
+    ignore_time: bool = False
+
+
+class PurgeQuery(Struct, forbid_unknown_fields=True):
+    provider: ProviderName | None = field(default=None, name="filter[provider]")
+    account: AccountName | None = field(default=None, name="filter[account]")
+    plain_account: AccountName | None = field(default=None, name="account")
+
+
+class PurgeRequest(Struct, forbid_unknown_fields=True):
+    provider: ProviderName | None = None
+    account: AccountName | None = None
+
+
+class Purged(Struct):
+    purged: int
+
+
+class CallbackView(Struct, rename="camel"):
+    """One call from a provider, or one answer of its API. A call that did not verify names no subject."""
+
+    id: str
+    provider: str
+    account: str | None
+    stage: Stage
+    received_at: str
+    client: str | None
+    outcome: Outcome
+    reason: str
+    subject_id: str | None
+    domain_id: str | None
+    event_type: str | None
+    signed_by: str | None
+    size: int
+    body_kept: bool
+    shelf: Shelf
+    quarantined: bool
+    spooled: bool
+    released_at: str | None
+    released_from: Outcome | None
+
+
+def view(callback: Callback) -> CallbackView:
+    return CallbackView(
+        callback.id,
+        callback.provider,
+        callback.account,
+        callback.stage,
+        timestamp(callback.rank // 1000) or "",
+        callback.client,
+        callback.outcome,
+        callback.reason,
+        callback.subject_id,
+        callback.domain_id,
+        callback.event_type,
+        callback.signed_by,
+        callback.size,
+        callback.sealed is not None,
+        callback.shelf,
+        callback.outcome in QUARANTINED,
+        callback.spooled,
+        timestamp(callback.released_at),
+        callback.released_from,
+    )
+
+
+async def find(services: Services, query: CallbackFilter) -> tuple[list[Callback], int]:
+    """One page, newest first, and how many there are in all."""
+    inbox, ranks = services.store.inbox, _ranks(query)
+    kept = await inbox.facets()
+    sources = _sources(services, query.provider, query.account or query.plain_account, kept)
+    facets = [(source, outcome) for source, outcome in kept if source in sources and query.outcome in (None, outcome)]
+    if query.subject_id is None:
+        page = await inbox.page(facets, ranks, query.offset, query.limit)
+        return page.items, page.total
+    about = await inbox.about(query.subject_id)
+    found = [callback for callback in about if (callback.source, callback.outcome) in facets and callback.rank in ranks]
+    return query.slice(found), len(found)
+
+
+async def get(services: Services, callback_id: str) -> Callback:
+    if not is_callback_id(callback_id) or (callback := await services.store.inbox.get(callback_id)) is None:
+        raise not_found("callback")
+    return callback
+
+
+async def content(services: Services, callback_id: str) -> Content:
+    """The exact body and the signature headers. The caller checks the scope `payloads`."""
+    if (found := services.evidence.open(await get(services, callback_id))) is None:
+        fix = "No body is kept of a call that was empty, too large or stalled, or while GATEWAY_KEEP_BODIES is 0."
+        raise Refusal(404, "BODY_NOT_KEPT", "The callback's body was not kept.", fix)
+    return found
+
+
+def download(callback_id: str, body: bytes) -> Response:
+    headers = _AS_DOWNLOAD | {"content-disposition": f'attachment; filename="{callback_id}.bin"'}
+    return Response(body, headers=headers, media_type="application/octet-stream")
+
+
+async def recheck(services: Services, query: CallbackFilter, *, ignore_time: bool = False) -> Rechecked:
+    """Rechecks every quarantined call that the filter picks, whatever its page."""
+    if query.outcome not in (None, *QUARANTINED):
+        raise invalid(f"A call that is {query.outcome} is not in quarantine.", f"Use one of {', '.join(QUARANTINED)}.")
+    names = _sources(services, query.provider, query.account or query.plain_account, [])
+    sources, outcomes = [services.sources[name] for name in names], [query.outcome] if query.outcome else QUARANTINED
+    return await services.rechecker.recheck(sources, outcomes, _ranks(query), query.subject_id, ignore_time=ignore_time)
+
+
+async def purge(services: Services, provider: str | None = None, account: str | None = None) -> int:
+    """Empties the quarantine, or one provider's or account's part of it."""
+    sources = _sources(services, provider, account, await services.store.inbox.facets())
+    purged = await services.store.inbox.purge_quarantine(now_us(), sources)
+    log.info("the quarantine was purged", calls=purged)
+    return purged
+
+
+def _sources(
+    services: Services, provider: str | None, account: str | None, kept: list[tuple[str, Outcome]]
+) -> list[str]:
+    """The sources that a filter picks. What is `kept` of an account can be found after it has left the settings."""
+    parts = {name: name.partition("/") for name in [*services.sources, *(source for source, _ in kept)]}
+    providers = dict.fromkeys(part[0] for part in parts.values())
+    if provider and provider.lower() not in providers:
+        raise invalid("There is no such provider.", f"Use one of {', '.join(providers)}.")
+    accounts = {
+        name: its_account or DEFAULT_ACCOUNT
+        for name, (its_provider, _, its_account) in parts.items()
+        if not provider or its_provider == provider.lower()
+    }
+    if account and account.lower() not in accounts.values():
+        raise invalid("There is no such account.", f"Use one of {', '.join(dict.fromkeys(accounts.values()))}.")
+    return [name for name, its_account in accounts.items() if not account or its_account == account.lower()]
+
+
+def _ranks(query: CallbackFilter) -> range:
+    def rank_of(moment: datetime) -> int:
+        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(milliseconds=1) * 1000
+
+    start = rank_of(query.since) if query.since else ALL_TIME.start
+    stop = rank_of(query.until) + 1000 if query.until else ALL_TIME.stop
+    if query.since and query.until and start >= stop:
+        raise invalid("since is after until.", "Give a since that is no later than until.")
+    return range(*(min(max(rank, ALL_TIME.start), ALL_TIME.stop) for rank in (start, stop)))
+
+
+def _merged(*places: Struct | None) -> CallbackFilter:
+    """One filter from all the places that can hold it. Neither of two values is dropped in silence."""
+    merged = CallbackFilter()
+    for given, value in (member for place in filter(None, places) for member in asdict(place).items()):
+        name = given.removeprefix("plain_")
+        if name in Choice.__struct_fields__ and value is not None:
+            if getattr(merged, name) not in (None, value):
+                raise invalid(f"The filter {name} is given twice, with two values.", "Give it once.")
+            setattr(merged, name, value)
+    return merged
+
+
+@operations.add("GET", "/callbacks", "read")
+async def list_callbacks(call: Call, query: CallbackFilter) -> Many[CallbackView]:
+    """List what providers sent, newest first."""
+    callbacks, total = await find(call.services, query)
+    return many(call.request, query, [view(callback) for callback in callbacks], total)
+
+
+@operations.add("POST", "/callbacks/rechecks", "write")
+async def recheck_callbacks(call: Call, query: RecheckQuery, body: RecheckRequest) -> One[Rechecked]:
+    """Verify quarantined calls again, and release those that now pass."""
+    chosen, ignore_time = _merged(query, body, body.filter), query.ignore_time or body.ignore_time
+    return one(await recheck(call.services, chosen, ignore_time=ignore_time), "/api/v2/callbacks")
+
+
+@operations.add("POST", "/callbacks/purges", "write")
+async def purge_callbacks(call: Call, query: PurgeQuery, body: PurgeRequest) -> One[Purged]:
+    """Empty the quarantine, so that no call in it can ever be released."""
+    chosen = _merged(query, body)
+    return one(Purged(await purge(call.services, chosen.provider, chosen.account)), "/api/v2/callbacks")
+
+
+@operations.add("GET", "/callbacks/{id}", "read")
+async def read_callback(call: Call) -> One[CallbackView]:
+    """Read what became of one callback."""
+    callback = await get(call.services, call.path("id"))
+    return one(view(callback), "/api/v2/callbacks" + url_path(callback.id))
+
+
+@operations.add("GET", "/callbacks/{id}/body", "payloads")
+async def read_callback_body(call: Call) -> Response:
+    """Download a callback's exact bytes."""
+    return download(call.path("id"), (await content(call.services, call.path("id"))).body)

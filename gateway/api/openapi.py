@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 from msgspec import Struct
+from starlette.responses import Response
 
 from gateway.api.routing import Operation
 from gateway.api.shapes import Error
@@ -34,9 +35,10 @@ def openapi_document(
     operations: Sequence[Operation], providers: Mapping[str, Provider], version: str
 ) -> dict[str, Any]:
     used = [operation.types[part] for operation in operations for part in ("body", "return") if part in operation.types]
-    types = list(dict.fromkeys([Error, CallbackAnswer, *used]))
+    types = [kind for kind in dict.fromkeys([Error, CallbackAnswer, *used]) if kind is not Response]
     references, components = msgspec.json.schema_components(types, ref_template="#/components/schemas/{name}")
     content = {kind: {"application/json": {"schema": schema}} for kind, schema in zip(types, references, strict=True)}
+    content[Response] = {"application/octet-stream": {}}  # A handler that makes its own answer gives a download.
 
     paths = {f"/api/webhooks/{name}": {"post": _callback(provider, content)} for name, provider in providers.items()}
     for operation in operations:
@@ -75,7 +77,8 @@ def _describe(operation: Operation, content: Mapping[Any, Any], providers: Mappi
     if operation.scope:
         described |= {"security": [{"apiKey": []}], "description": f"Needs the `{operation.scope}` scope."}
     if body := operation.types.get("body"):
-        described["requestBody"] = {"required": True, "content": content[body]}
+        required = any(field.required for field in msgspec.structs.fields(body))
+        described["requestBody"] = {"required": required, "content": content[body]}
     return described
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import re
 from collections.abc import AsyncIterator, Collection, Iterable
 from enum import StrEnum
 from functools import lru_cache
@@ -98,6 +99,10 @@ _decode = msgspec.msgpack.Decoder(Callback).decode
 
 def decode(value: bytes) -> Callback:
     return _decode(value.partition(b"\n")[2])
+
+
+def is_callback_id(text: str) -> bool:
+    return re.fullmatch(r"cb_[0-9a-f]{26}", text) is not None
 
 
 @lru_cache(4096)

@@ -60,6 +60,8 @@ def known(gateway, subscriber):
 def test_every_answer_is_documented(gateway, schema, subscriber, known, method, path):
     operation = schema[path][method]
     ids = known if "receipts" in path else known | {"id": subscriber.id}
+    if "/callbacks/" in path:
+        ids = ids | {"id": calls.approval(gateway, "dfns", known["subjectId"])["latest"]["callbackId"]}
     subscriber.patch(disabled=False)
     if method == "DELETE":  # It may be purged.
         ids = ids | {"id": Subscriber(gateway, subscriber.server).id}
