@@ -1,7 +1,8 @@
 """custody-gateway send"""
 
-import time
-import uuid
+import sys
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +11,32 @@ import httpx
 
 from gateway import testing
 from gateway.cli.common import client_settings, config_option, gateway_client, printable, url_option
-from gateway.cli.payload_files import read_payloads
-from gateway.providers.model import Outcome
 from gateway.settings import Settings
 from gateway.settings.generated import dev_folder, dev_secret
+from gateway.settings.schema import ACCOUNT_PROVIDERS, Account, FireblocksSettings, RippleSettings
+from gateway.testing.caller import Caller
+from gateway.testing.payload_files import read_replay
 from gateway.testing.payloads import DECISIONS
+from gateway.testing.scenarios import SCENARIOS, new_subject
 from gateway.textfile import read_text
 
-PROVIDERS = ("ripple", "fireblocks", "dfns", "resolvedb", "kulipa")
+PROVIDERS = (*ACCOUNT_PROVIDERS, "resolvedb", "kulipa")
+_SCENARIO_LIST = "\b\nScenarios, and the providers that can play them:\n" + "\n".join(
+    f"  {name} ({', '.join(scenario.providers)})\n      {scenario.story}" for name, scenario in SCENARIOS.items()
+)
 
 
-@click.command()
-@click.argument("provider", type=click.Choice(PROVIDERS, case_sensitive=False), metavar="PROVIDER")
+@click.command(epilog=_SCENARIO_LIST)
+@click.argument("provider", required=False, type=click.Choice(PROVIDERS, case_sensitive=False), metavar="PROVIDER")
 @click.argument("source", required=False, type=click.Path(exists=True, path_type=Path), metavar="[FILE|FOLDER|JSONL]")
 @url_option
+@click.option("--account", help="A named account, or `default`.  [default: an exported callback's own, else `default`]")
+@click.option(
+    "--scenario",
+    type=click.Choice(list(SCENARIOS), case_sensitive=False),
+    metavar="NAME",
+    help="Play a whole life cycle from the list below. PROVIDER may then be left out.",
+)
 @click.option(
     "--decision", type=click.Choice(DECISIONS, case_sensitive=False), help="Without a file.  [default: approved]"
 )
@@ -33,69 +46,111 @@ PROVIDERS = ("ripple", "fireblocks", "dfns", "resolvedb", "kulipa")
     "--key", type=click.Path(path_type=Path), help="A PEM private key, for Fireblocks, Kulipa or Ripple's v1a."
 )
 @click.option("--key-id", help="That key's id at the key server.")
+@click.option("--strict", is_flag=True, help="Also exit 1 if a call is malformed, foreign, refused or unmatched.")
+@click.option("--yes", is_flag=True, help="Do not ask before inventing events for a gateway outside development.")
 @config_option
 def send(
-    provider: str,
+    provider: str | None,
     source: Path | None,
     url: str | None,
+    account: str | None,
+    scenario: str | None,
     decision: str | None,
     subject: str | None,
     domain: str | None,
     key: Path | None,
     key_id: str | None,
+    strict: bool,
+    yes: bool,
     config: Path | None,
 ) -> None:
     """Replay payloads, signed as PROVIDER signs them, and print each outcome.
 
-    PROVIDER is ripple, fireblocks, dfns, resolvedb or kulipa. Secrets come from the gateway's own settings, or from
-    what `serve --dev` made in the data folder. It exits 1 unless every call verified and got 200.
+    PROVIDER is ripple, fireblocks, dfns, resolvedb or kulipa. A file holds events, a vendor's list as it was saved, or
+    what `callbacks export` wrote. Secrets come from the gateway's own settings, or from what `serve --dev` made in the
+    data folder. It exits 1 unless every call verified and got 200.
     """
-    if source and (decision or subject or domain):
-        raise click.UsageError("--decision, --subject and --domain make a payload, so they do not go with a file")
-    settings = client_settings(config)
-    signer = _signer(provider, settings, read_text(key) if key else None, key_id)
-    payloads: list[tuple[str, Any]]
-    if source:
-        payloads = list(read_payloads(source))
-    else:
-        subject = subject or ("sig-" if provider == "dfns" else "") + str(uuid.uuid4())
-        payloads = [(subject, _payload(provider, settings, subject, decision or "approved", domain))]
+    if source and (decision or subject or domain or scenario):
+        raise click.UsageError(
+            "--decision, --subject, --domain and --scenario make a payload, so they do not go with a file"
+        )
+    if scenario and decision:
+        raise click.UsageError("a scenario has its own decisions, so --decision does not go with it")
+    if not (provider := provider or (scenario and SCENARIOS[scenario].providers[0])):
+        raise click.UsageError(f"give a PROVIDER ({', '.join(PROVIDERS)}), or --scenario")
+    settings, pem = client_settings(config), read_text(key) if key else None
+    subject = subject or new_subject(provider)
 
-    route, all_taken = f"/api/webhooks/{provider}", True
-    with gateway_client(url and url.rstrip("/").removesuffix(route), settings) as client:
-        for label, payload in payloads:
-            body, headers = signer.sign(payload)
-            response = client.post(route, content=body, headers=headers)
-            outcome = _outcome(response)
-            click.echo(f"{response.status_code}  {printable(outcome):<19}  {printable(label)}")
-            all_taken &= response.status_code == 200 and outcome in set(Outcome) - {Outcome.BAD_SIGNATURE}
+    @cache
+    def caller_for(name: str | None) -> Caller:
+        caller = _caller(provider, name, settings, pem, key_id)
+        return replace(caller, pin=domain) if domain and provider == "ripple" else caller
+
+    calls: list[tuple[Caller, str, Any]] = []
+    if source:
+        payloads, skipped = read_replay(source, provider)
+        for payload in payloads:
+            caller = caller_for(account or payload.account)
+            calls.append((caller, payload.label, payload.as_event(caller.pin)))
+        if skipped:
+            click.echo(f"Skipped {skipped} of the exported callbacks, as not from {provider}.", err=True)
+    elif scenario:
+        try:
+            played = SCENARIOS[scenario]
+            steps = played.steps(played.chosen_provider(provider), subject, caller_for(account).pin)
+        except ValueError as error:
+            raise click.UsageError(str(error)) from None
+        calls = [(caller_for(account), f"{step.subject}  {step.what}", step.event) for step in steps]
+    else:
+        calls = [(caller_for(account), subject, caller_for(account).event(subject, decision or "approved"))]
+
+    all_taken = True
+    with gateway_client(url and _base_of(url, provider, account), settings) as client:
+        if not (source or yes):
+            _confirm_inventing(client)
+        for caller, label, event in calls:
+            answer = caller.post(client, event)
+            click.echo(f"{answer.status}  {printable(answer.outcome):<19}  {printable(label)}")
+            all_taken &= answer.is_taken(strict=strict)
+    if scenario:
+        click.echo(printable(SCENARIOS[scenario].ending(subject)), err=True)
     if not all_taken:
         raise click.ClickException("not every call was taken; the gateway's log says why")
 
 
-def _signer(provider: str, settings: Settings, pem: str | None, key_id: str | None) -> testing.Signer:
-    def needed(value: str | None, how: str) -> str:
-        if not value:
-            folder = dev_folder(settings)
-            raise click.ClickException(f"nothing to sign with: {how}, or run this where `serve --dev` runs ({folder})")
-        return value
+def _base_of(url: str, provider: str, account: str | None) -> str:
+    """People paste the webhook's whole address too."""
+    base, _, rest = url.rstrip("/").partition(f"/api/webhooks/{provider}")
+    if rest and rest.lower() != f"/{account}".lower():
+        raise click.UsageError("--url is the route of a named account; name that account in --account too")
+    return base
 
+
+def _confirm_inventing(client: httpx.Client) -> None:
+    """Only a person is asked, so a script never waits."""
+    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        return
+    if client.get("/readyz").headers.get("x-gateway-env") != "development":
+        where = client.base_url.netloc.decode()
+        question = f"The gateway at {where} is not in development, and money may move on an invented event. Send it?"
+        click.confirm(question, abort=True, err=True)
+
+
+def _caller(provider: str, name: str | None, settings: Settings, pem: str | None, key_id: str | None) -> Caller:
+    wanted = (name or "default").strip().lower()
+    accounts = {account.name or "default": account for account in settings.accounts if account.provider == provider}
+    if wanted not in (*accounts, "default"):
+        raise click.ClickException(
+            f"the settings have no {provider} account {wanted!a}; add it, or send everything to one account with "
+            + " or ".join(f"--account {known}" for known in accounts or ["default"])
+        )
     try:
-        match provider:
-            case "ripple" if pem:
-                return testing.RippleEd25519Signer(pem)
-            case "ripple":
-                return testing.RippleSigner(settings.ripple.webhook_secret or dev_secret(settings, "ripple-secret"))
-            case "fireblocks":
-                pem = needed(pem or dev_secret(settings, "fireblocks-key.pem"), "give --key")
-                return testing.FireblocksSigner(pem, kid=key_id)
-            case "dfns":
-                secret = settings.dfns.webhook_secret or dev_secret(settings, "dfns-secret")
-                return testing.DfnsSigner(needed(secret, "set DFNS_WEBHOOK_SECRET"))
-            case "resolvedb" if settings.resolvedb.webhook_secret:
-                return testing.ResolveDbSigner(settings.resolvedb.webhook_secret)
-            case "kulipa" if pem and key_id:
-                return testing.KulipaSigner(pem, key_id=key_id)
+        if account := accounts.get(wanted):
+            return _deciding_caller(account, settings, pem, key_id)
+        if provider == "resolvedb" and settings.resolvedb.webhook_secret:
+            return Caller(provider, testing.ResolveDbSigner(settings.resolvedb.webhook_secret))
+        if provider == "kulipa" and pem and key_id:
+            return Caller(provider, testing.KulipaSigner(pem, key_id=key_id))
     except (ValueError, TypeError):
         raise click.ClickException(
             f"--key is not an unencrypted PEM private key of the kind that {provider} uses"
@@ -104,24 +159,25 @@ def _signer(provider: str, settings: Settings, pem: str | None, key_id: str | No
     raise click.ClickException(f"nothing to sign with: {how}")
 
 
-def _payload(provider: str, settings: Settings, subject: str, decision: str, domain: str | None) -> dict[str, Any]:
-    match provider:
-        case "ripple":
-            domain = domain or next(iter(settings.ripple.pinned_domains), None)
-            return testing.ripple_event(subject, decision, domain_id=domain)
-        case "fireblocks":
-            event = testing.fireblocks_event(subject, decision)
-            return event | {"workspaceId": settings.fireblocks.pinned_workspace or event["workspaceId"]}
-        case "dfns":
-            return testing.dfns_event(subject, decision)
-        case "resolvedb":
-            return testing.resolvedb_event(subject, seq=time.time_ns() // 1_000_000)
+def _deciding_caller(account: Account, settings: Settings, pem: str | None, key_id: str | None) -> Caller:
+    def needed(value: str | None, how: str) -> str:
+        if not value:
+            where = "" if account.name else f", or run this where `serve --dev` runs ({dev_folder(settings)})"
+            raise click.ClickException(f"nothing to sign with: {how}{where}")
+        return value
+
+    def made_by_dev(file: str) -> str | None:
+        return None if account.name else dev_secret(settings, file)
+
+    signer: testing.Signer
+    match own := account.settings:
+        case RippleSettings():
+            secret, pin = own.webhook_secret or made_by_dev("ripple-secret"), next(iter(own.pinned_domains), None)
+            signer = testing.RippleEd25519Signer(pem) if pem else testing.RippleSigner(secret)
+        case FireblocksSettings():
+            pem, pin = needed(pem or dev_secret(settings, "fireblocks-key.pem"), "give --key"), own.pinned_workspace
+            signer = testing.FireblocksSigner(pem, kid=key_id)
         case _:
-            return testing.kulipa_event(subject)
-
-
-def _outcome(response: httpx.Response) -> str:
-    try:
-        return str(response.json()["outcome"])
-    except (ValueError, TypeError, KeyError):
-        return "(not a gateway's answer)"
+            secret, pin = own.webhook_secret or made_by_dev("dfns-secret"), None
+            signer = testing.DfnsSigner(needed(secret, f"set {account.variable('webhook_secret')}"))
+    return Caller(account.provider, signer, account.name, pin)

@@ -1,12 +1,15 @@
 """Synthetic events in each provider's shape. A `decision` is "approved", "rejected" or "pending"."""
 
+import hashlib
+import json
 import time
 import uuid
 from typing import Any
 
-from gateway.providers.payload import timestamp
+from gateway.providers.payload import integer, timestamp
 
 DECISIONS = ("approved", "rejected", "pending")
+WORKSPACE = "00000000-0000-4000-8000-000000000000"
 
 
 def ripple_event(
@@ -26,7 +29,7 @@ def fireblocks_event(
     subject_id: str,
     decision: str = "approved",
     *,
-    workspace_id: str = "00000000-0000-4000-8000-000000000000",
+    workspace_id: str = WORKSPACE,
     status: str | None = None,
     created_at: int | None = None,
     external_id: str | None = None,
@@ -52,6 +55,19 @@ def fireblocks_event(
         "createdAt": created_at,
         "data": _without_none(transaction),
     }
+
+
+def fireblocks_envelope(transaction: bytes, workspace_id: str | None) -> bytes:
+    """The event that would carry a transaction, whose bytes stay as they are. It is the same event each time."""
+    members = json.loads(transaction, parse_int=str, parse_float=str)
+    envelope = {
+        "id": str(uuid.UUID(bytes=hashlib.sha256(transaction).digest()[:16], version=4)),
+        "resourceId": members["id"] if isinstance(members["id"], str) else None,
+        "workspaceId": workspace_id or WORKSPACE,
+        "eventType": "transaction.status.updated",
+        "createdAt": integer(members.get("lastUpdated")),
+    }
+    return json.dumps(_without_none(envelope)).encode()[:-1] + b', "data": ' + transaction + b"}"
 
 
 def dfns_event(

@@ -1,0 +1,214 @@
+"""Whole life cycles of one payment, in synthetic events, each with the end that a right monitor comes to."""
+
+import hashlib
+import itertools
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gateway.providers.model import Decision
+from gateway.testing.payloads import WORKSPACE, dfns_event, fireblocks_event, ripple_event
+
+_OURS, _THEIRS = {"type": "VAULT_ACCOUNT", "id": "0"}, {"type": "ONE_TIME_ADDRESS"}
+
+
+class Step(NamedTuple):
+    subject: str
+    what: str
+    event: dict[str, Any]
+
+
+class _Script:
+    """Writes one payment's events. Each is later in the provider's order than the one written before it."""
+
+    def __init__(self, subject: str, pin: str | None, external_id: str | None) -> None:
+        self.subject, self._pin, self._external_id = subject, pin, external_id
+        self._order = itertools.count(time.time_ns() // 1_000_000)
+
+    def fireblocks(self, status: str, reason: str = "", *, incoming: bool = False, boosted: bool = False) -> Step:
+        subject = str(uuid.uuid5(uuid.NAMESPACE_OID, self.subject)) if boosted else self.subject
+        event = fireblocks_event(
+            subject,
+            workspace_id=self._pin or WORKSPACE,
+            status=status,
+            created_at=next(self._order),
+            external_id=None if boosted else self._external_id,  # Fireblocks gives no two transactions the same one.
+        )
+        transaction = event["data"]
+        transaction["source"], transaction["destination"] = (_THEIRS, _OURS) if incoming else (_OURS, _THEIRS)
+        transaction |= {"amountInfo": {"amount": "1.5"}, "subStatus": reason or transaction["subStatus"]}
+        if status != "PENDING_AUTHORIZATION":
+            transaction["txHash"] = _hash_of(subject)
+        if boosted:
+            transaction["replacedTxHash"] = _hash_of(self.subject)
+        return Step(subject, f"{status} {reason}".strip(), event)
+
+    def dfns(self, step: str) -> Step:
+        decision = {"requested": "pending", "signed": "approved", "failed": "rejected"}[step]
+        event = dfns_event(self.subject, decision, external_id=self._external_id)
+        if step == "failed":
+            event["kind"] = "wallet.signature.failed"
+            event["data"]["signatureRequest"]["status"] = "Failed"
+        return Step(self.subject, event["kind"], event)
+
+    def dfns_policy(self) -> Step:
+        event = self.dfns("requested").event
+        approval = {"status": "Approved", "activity": {"kind": "Wallets:Sign"} | event["data"]}
+        event |= {"kind": "policy.approval.resolved", "data": {"approval": approval}}
+        return Step(self.subject, "policy.approval.resolved Approved", event)
+
+    def ripple(self, event_type: str) -> Step:
+        event = ripple_event(self.subject, domain_id=self._pin, sequence=next(self._order), event_type=event_type)
+        return Step(self.subject, event_type, event)
+
+
+_Plot = Callable[[_Script], list[Step]]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    story: str
+    last_word: Decision  # Of the payment, whichever transaction carried it in the end.
+    payments: int  # How often a right monitor has paid at the end, less what it has undone.
+    advice: str
+    _plots: Mapping[str, _Plot] = field(repr=False, compare=False)
+
+    @property
+    def providers(self) -> tuple[str, ...]:
+        """Those that it can be played as. The first is the default."""
+        return tuple(self._plots)
+
+    def chosen_provider(self, wanted: str | None) -> str:
+        if wanted and wanted not in self._plots:
+            raise ValueError(f"only {' or '.join(self._plots)} can play the scenario {self.name}")
+        return wanted or self.providers[0]
+
+    def steps(self, provider: str, subject: str, pin: str | None = None, external_id: str | None = None) -> list[Step]:
+        """The events, in the order of their arrival. `pin` is the Fireblocks workspace or the Ripple domain."""
+        if provider == "dfns" and not subject.startswith("sig-"):
+            raise ValueError("a DFNS scenario is about a signature request, so its subject must begin with sig-")
+        return self._plots[self.chosen_provider(provider)](_Script(subject, pin, external_id))
+
+    def ending(self, subject: str) -> str:
+        return f"A right monitor ends with {self.last_word} for {subject}, and has paid {times(self.payments)}."
+
+
+def new_subject(provider: str) -> str:
+    return ("sig-" if provider == "dfns" else "") + str(uuid.uuid4())
+
+
+def times(count: int) -> str:
+    return {0: "nothing", 1: "once", 2: "twice"}.get(count, f"{count} times")
+
+
+def _hash_of(subject: str) -> str:
+    return "0x" + hashlib.sha256(subject.encode()).hexdigest()
+
+
+def _reordered(plot: _Plot, *arrivals: int) -> _Plot:
+    def reordered(script: _Script) -> list[Step]:
+        steps = plot(script)
+        return [steps[index] for index in arrivals]
+
+    return reordered
+
+
+_PAYOUT: dict[str, _Plot] = {
+    "fireblocks": lambda s: [*map(s.fireblocks, ("PENDING_AUTHORIZATION", "CONFIRMING", "COMPLETED"))],
+    "dfns": lambda s: [s.dfns("requested"), s.dfns_policy(), s.dfns("signed")],
+    "ripple": lambda s: [*map(s.ripple, ("IntentCreated", "IntentApproved", "IntentExecuted"))],
+}
+_ALL = (
+    Scenario(
+        "payout",
+        "A payout is approved, and goes through.",
+        Decision.APPROVED,
+        1,
+        "One approval can be signalled several times, so pay once for it.",
+        _PAYOUT,
+    ),
+    Scenario(
+        "deposit",
+        "A deposit that nobody announced confirms, and completes.",
+        Decision.APPROVED,
+        1,
+        "A deposit is a subject that you have never heard of. Answer 2xx, and credit it once, when it is final.",
+        {"fireblocks": lambda s: [s.fireblocks(x, incoming=True) for x in ("CONFIRMING", "CONFIRMING", "COMPLETED")]},
+    ),
+    Scenario(
+        "failure-after-confirming",
+        "A payout is confirming on the chain, and then fails.",
+        Decision.REJECTED,
+        0,
+        "Keep the signal with the highest revision. Pay only on a final word, or undo what you paid.",
+        {
+            "fireblocks": lambda s: [
+                s.fireblocks("CONFIRMING"),
+                s.fireblocks("FAILED", "SMART_CONTRACT_EXECUTION_FAILED"),
+            ]
+        },
+    ),
+    Scenario(
+        "lifted-hold",
+        "A screening holds a confirming deposit, and then lets it complete.",
+        Decision.APPROVED,
+        1,
+        "Revision 3 has the same id as revision 1, and is no repeat. Keep the signal with the highest revision.",
+        {
+            "fireblocks": lambda s: [
+                s.fireblocks("CONFIRMING", incoming=True),
+                s.fireblocks("REJECTED", "AUTO_FREEZE", incoming=True),
+                s.fireblocks("COMPLETED", incoming=True),
+            ]
+        },
+    ),
+    Scenario(
+        "boost",
+        "A stuck payout is replaced by one with a higher fee, which completes.",
+        Decision.APPROVED,
+        1,
+        "The two transactions are one payment: the second's details.replacedTxHash is the first's details.txHash. "
+        "Do not count both, and do not send the payout again because the first was dropped.",
+        {
+            "fireblocks": lambda s: [
+                s.fireblocks("CONFIRMING"),
+                s.fireblocks("BROADCASTING", boosted=True),
+                s.fireblocks("FAILED", "DROPPED_BY_BLOCKCHAIN"),
+                s.fireblocks("CONFIRMING", boosted=True),
+                s.fireblocks("COMPLETED", boosted=True),
+            ]
+        },
+    ),
+    Scenario(
+        "policy-approval-fails",
+        "A policy approves a signature, and the signing then fails.",
+        Decision.REJECTED,
+        0,
+        "A policy's approval is not final. Pay only on a final word, or undo what you paid.",
+        {"dfns": lambda s: [s.dfns("requested"), s.dfns_policy(), s.dfns("failed")]},
+    ),
+    Scenario(
+        "closed-before-executed",
+        "An intent is reported closed before it is reported executed.",
+        Decision.APPROVED,
+        1,
+        "The rejection is a guess, and is not final. Keep the signal with the highest revision.",
+        {
+            "ripple": _reordered(
+                lambda s: [*map(s.ripple, ("IntentCreated", "IntentExecuted", "IntentClosed"))], 0, 2, 1
+            )
+        },
+    ),
+    Scenario(
+        "duplicates-out-of-order",
+        "A payout's events arrive last first, and more than once.",
+        Decision.APPROVED,
+        1,
+        "Pay once for an approval, also where its final word is the first that you hear of it.",
+        {name: _reordered(plot, 2, 0, 2, 1, 1, 2) for name, plot in _PAYOUT.items()},
+    ),
+)
+SCENARIOS: Mapping[str, Scenario] = {scenario.name: scenario for scenario in _ALL}
