@@ -15,7 +15,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from gateway.api import approvals, callbacks, deliveries, endpoints, events, health, intake, routing
+from gateway.api import approvals, audit, callbacks, deliveries, endpoints, events, health, intake, mending, routing
 from gateway.api.auth import Keyring, require
 from gateway.api.openapi import openapi_document
 from gateway.api.routing import as_refusal, error_response, json_response
@@ -30,10 +30,13 @@ from gateway.services import Services
 from gateway.settings.generated import DEV_JWKS_PATH
 from gateway.stderr import standard_error
 from gateway.store import StoreUnavailable
+from gateway.worker import every, surviving
 
 # `/webhooks/events` must be matched before `/webhooks/{id}`.
 OPERATIONS = [
+    *mending.operations,
     *approvals.operations,
+    *audit.operations,
     *callbacks.operations,
     *events.operations,
     *endpoints.operations,
@@ -46,7 +49,15 @@ async def running(services: Services) -> AsyncIterator[None]:
     standard_error.on_drop = services.metrics.dropped_log_lines.inc
     try:
         async with services.running():
-            yield
+            chores = [asyncio.create_task(every(1, services.store.audit.write_waiting))]
+            try:
+                yield
+            finally:
+                for chore in chores:
+                    chore.cancel()
+                await asyncio.wait(chores)
+                with surviving("closing"):
+                    await services.store.audit.write_waiting()
     finally:
         # uvicorn ends a process by raising its signal again, and then no exit handler runs.
         await asyncio.to_thread(standard_error.flush)

@@ -1,6 +1,7 @@
 """Makes routes from typed handlers. The same annotations parse a request and describe it in /openapi.json."""
 
 import codecs
+import inspect
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar, get_type_hints
@@ -13,6 +14,8 @@ from starlette.routing import Route
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import idempotency_key, new_operation, once
 from gateway.api.shapes import Error, ErrorDetail, with_prefix
+from gateway.api.tracing import actor_of, data_of, target_of, trace_change
+from gateway.clock import now_ms
 from gateway.errors import Refusal, invalid, not_found, store_unavailable
 from gateway.http.bodies import Stalled, TooLarge, read_body
 from gateway.masterkey import WrongMasterKey
@@ -21,6 +24,7 @@ from gateway.providers.payload import nests_deeper_than
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store import StoreUnavailable
+from gateway.store.audit import Actor
 
 MAX_BODY_BYTES = 128 * 1024
 MAX_DEPTH = 32
@@ -39,6 +43,10 @@ class Call:
     def request_key(self) -> str | None:
         return idempotency_key(self.request)
 
+    @property
+    def actor(self) -> Actor:
+        return actor_of(self.request, self.key)
+
     def path(self, name: str) -> str:
         return str(self.request.path_params[name])
 
@@ -53,6 +61,11 @@ class Operation:
     status: int
     handler: Callable[..., Awaitable[Any]]
     types: Mapping[str, Any]
+    audits_itself: bool = False
+
+    @property
+    def needs_body(self) -> bool:
+        return inspect.signature(self.handler).parameters["body"].default is inspect.Parameter.empty
 
     @property
     def idempotent_by_key(self) -> bool:
@@ -60,9 +73,12 @@ class Operation:
 
 
 class Operations(list[Operation]):
-    def add(self, method: str, path: str, scope: str | None, status: int = 200) -> Callable[[Handler], Handler]:
+    def add(
+        self, method: str, path: str, scope: str | None, status: int = 200, *, audits_itself: bool = False
+    ) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:
-            self.append(Operation(method, "/api/v2" + path, scope, status, handler, get_type_hints(handler)))
+            types = get_type_hints(handler)
+            self.append(Operation(method, "/api/v2" + path, scope, status, handler, types, audits_itself))
             return handler
 
         return register
@@ -76,14 +92,16 @@ def routes(operations: Iterable[Operation], services: Services, keyring: Keyring
     def route(path: str, methods: dict[str, Operation]) -> Route:
         async def endpoint(request: Request) -> Response:
             operation = methods["GET" if request.method == "HEAD" else request.method]
-            return await _answer(operation, request, services, keyring)
+            return await _answer(operation, methods, request, services, keyring)
 
         return Route(path, endpoint, methods=list(methods))
 
     return [route(path, methods) for path, methods in by_path.items()]
 
 
-async def _answer(operation: Operation, request: Request, services: Services, keyring: Keyring) -> Response:
+async def _answer(
+    operation: Operation, siblings: Mapping[str, Operation], request: Request, services: Services, keyring: Keyring
+) -> Response:
     key = _NOBODY
     if operation.scope:
         key = keyring.of_request(request)
@@ -95,12 +113,13 @@ async def _answer(operation: Operation, request: Request, services: Services, ke
         arguments["query"] = parse_query(request, operation.types["query"])
     if "body" in operation.types:
         body = (await capped_body(request)).removeprefix(codecs.BOM_UTF8)
-        arguments["body"] = _parse_body(body, operation.types["body"])
+        if body or operation.needs_body:
+            arguments["body"] = _parse_body(body, operation.types["body"])
     elif operation.idempotent_by_key and (unread := await capped_body(request)):
         body = b'"%s"' % content_hash(unread).encode()  # It counts only towards the idempotency key's fingerprint.
 
     async def perform(operation_id: str) -> object:
-        result = await operation.handler(Call(services, request, key, operation_id), **arguments)
+        result = await _audited(operation, siblings, Call(services, request, key, operation_id), arguments, body)
         return result if isinstance(result, Response) else with_prefix(request, result)
 
     if not operation.idempotent_by_key:
@@ -108,6 +127,23 @@ async def _answer(operation: Operation, request: Request, services: Services, ke
         return result if isinstance(result, Response) else json_response(result, operation.status)
     answer, replayed = await once(services.store, request, key.name, body, perform)
     return json_response(msgspec.Raw(answer), operation.status, {"idempotent-replayed": "true"} if replayed else None)
+
+
+async def _audited(
+    operation: Operation, siblings: Mapping[str, Operation], call: Call, arguments: Mapping[str, Any], body: bytes
+) -> object:
+    """Runs the handler, and records a change that it made, or a body that it is about to show."""
+    store, action = call.services.store, operation.handler.__name__
+    before = data_of(await siblings["GET"].handler(call)) if operation.method == "PATCH" else {}
+    # A request with an Idempotency-Key may be carrying on one that made its change and died before its entry.
+    began = now_ms() if operation.idempotent_by_key and not call.request_key else None
+    result = await operation.handler(call, **arguments)
+    if operation.scope == "payloads" or getattr(arguments.get("query"), "evidence", False):
+        await store.audit.record_reading(call.actor, action, target_of(call.request, {}))
+    elif operation.idempotent_by_key and not operation.audits_itself:
+        given = body if "body" in arguments else b""
+        await trace_change(store, call.request, call.key, action, given, before, data_of(result), began)
+    return result
 
 
 async def capped_body(request: Request) -> bytes:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from gateway.clock import now_ms, now_us
 from gateway.store.activity import Activity
 from gateway.store.approvals import Approvals
+from gateway.store.audit import Audit
 from gateway.store.deliveries import Deliveries
 from gateway.store.endpoints import Endpoints
 from gateway.store.errors import StoreTooNew, StoreTooOld, StoreUnavailable
@@ -49,6 +50,7 @@ class Store:
         self.endpoints = Endpoints(link)
         self.deliveries = Deliveries(link)
         self.requests = Requests(link)
+        self.audit = Audit(link)
         self.activity = Activity(link, retention)
 
     @property

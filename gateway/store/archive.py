@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from gateway.store import format1, inbox
+from gateway.store.audit import Entry
 from gateway.store.format import FORMAT_VERSION
 from gateway.store.link import Link
 from gateway.store.records import Attempt, Endpoint, Job, Receipt, Replay
@@ -49,6 +50,7 @@ _KINDS: dict[str, Any] = {
     "stats": dict[str, str],
     "request": dict[str, str],
     "enqueued": str,
+    "audit": Entry,
 }
 
 

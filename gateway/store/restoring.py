@@ -15,6 +15,7 @@ from gateway.approvals.records import Approval
 from gateway.providers.model import Decision
 from gateway.store import Store, format1
 from gateway.store.archive import Line
+from gateway.store.audit import Entry
 from gateway.store.inbox import Callback
 from gateway.store.link import NotReplicated
 from gateway.store.scripts import Script
@@ -52,6 +53,9 @@ class Restorer:
                 return Restored.THERE_ALREADY
             await inbox.file(inbox.filing(msgspec.json.decode(line.record, type=Callback)))
             return Restored.WRITTEN
+        if line.kind == "audit":
+            is_new = await self._store.audit.write(msgspec.json.decode(line.record, type=Entry))
+            return Restored.WRITTEN if is_new else Restored.THERE_ALREADY
         rank = msgspec.json.decode(line.record)["rank"] if line.kind in ("attempt", "receipt") else 0
         arguments = line.kind, line.id, bytes(line.record), line.expires_at, rank
         written = await self._store.link.run(_RESTORE, *arguments, durable=True)

@@ -1,0 +1,75 @@
+"""What a request leaves in the audit trail. Fields are named, and only the values listed here are ever kept."""
+
+from typing import Any
+from urllib.parse import urlsplit
+
+import msgspec
+from starlette.requests import Request
+
+from gateway.providers.model import source_name
+from gateway.providers.payload import timestamp
+from gateway.settings.schema import ApiKey
+from gateway.store import Store
+from gateway.store.audit import Actor, Via
+
+COMMAND_AGENT = "custody-gateway-command"
+_KEPT_VALUES = ("reason", "disabled", "type", "since", "until", "ignoreTime", "defaultPayloadShape", "domainId")
+_TARGETS = ("id", "evtId")
+
+
+def actor_of(request: Request, key: ApiKey, via: Via = Via.API) -> Actor:
+    """The way is the caller's own word where it says that it is a command. The key and the address are not."""
+    if via is Via.API and request.headers.get("user-agent") == COMMAND_AGENT:
+        via = Via.COMMAND
+    return Actor(key.name, via, request.client.host if request.client else None)
+
+
+def approval_target(provider: str, account: str | None, subject_id: str) -> str:
+    return f"{source_name(provider, account)}/{subject_id}"
+
+
+def origin_of(url: str) -> str:
+    """A URL's path or query may be a secret."""
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
+
+
+def target_of(request: Request, data: dict[str, Any]) -> str | None:
+    if "dispatch" in data:
+        return approval_target(data["provider"], data["account"], data["subjectId"])
+    return next((str(place[name]) for place in (request.path_params, data) for name in _TARGETS if name in place), None)
+
+
+def data_of(answer: object) -> dict[str, Any]:
+    data = getattr(answer, "data", None)
+    return msgspec.to_builtins(data, enc_hook=repr) if isinstance(data, msgspec.Struct) else {}
+
+
+async def trace_change(
+    store: Store,
+    request: Request,
+    key: ApiKey,
+    action: str,
+    body: bytes,
+    before: dict[str, Any],
+    after: dict[str, Any],
+    began: int | None,
+) -> None:
+    """`before` and `after` are the resource as the API shows it. One that is older than `began` was not changed."""
+    if action == "disable_endpoint" and request.query_params.get("purge", "").lower() in ("1", "true"):
+        action = "purge_endpoint"
+    elif after.get("dryRun") or (began and (after.get("updatedAt") or "~") < (timestamp(began) or "")):
+        return
+    given = msgspec.json.decode(body, type=dict[str, msgspec.Raw]) if body else {}
+    fields = [name for name in given if name not in before or before[name] != after.get(name)]
+    values = {name: msgspec.json.decode(given[name]) for name in fields if name in _KEPT_VALUES}
+    values |= {name: value for name, value in request.query_params.items() if _is_kept(name)}
+    values |= {name: after[name] for name in ("domainId", "deliveryId", "replayId", "recoveryId") if name in after}
+    if "url" in fields:
+        values["origin"] = origin_of(after["url"])
+    details = {name: value for name, value in values.items() if isinstance(value, str | int)}
+    await store.audit.record(actor_of(request, key), action, target_of(request, after), fields, details)
+
+
+def _is_kept(parameter: str) -> bool:
+    return parameter.removeprefix("filter[").rstrip("]") in (*_KEPT_VALUES, "provider", "account", "outcome")

@@ -1,0 +1,21 @@
+"""The audit entries of commands that change the store themselves, with no gateway between."""
+
+import getpass
+import os
+import socket
+
+from gateway.store import Store
+from gateway.store.audit import Actor, Via
+
+
+async def record_command(store: Store, action: str, target: str | None = None, **details: str | int | None) -> None:
+    await store.audit.record(Actor(_user(), Via.COMMAND, socket.gethostname()), action, target, details=details)
+    await store.audit.write_waiting()  # A command cannot try again later, so it fails aloud.
+
+
+def _user() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # A container's user often has no name.
+        user = f"uid {os.getuid()}"
+    return f"{person} as {user}" if (person := os.environ.get("SUDO_USER")) else user

@@ -1,0 +1,167 @@
+"""The audit trail: who changed what, and who read a body."""
+
+import asyncio
+import hashlib
+import secrets
+from collections import deque
+from collections.abc import Iterable, Mapping
+from enum import StrEnum
+
+import msgspec
+from msgspec import Struct
+
+from gateway.clock import now_us
+from gateway.logs import log
+from gateway.store import damage, queues
+from gateway.store.errors import StoreUnavailable
+from gateway.store.inbox import ALL_TIME
+from gateway.store.link import Link
+from gateway.store.queues import Page
+from gateway.store.scripts import Script
+
+# An application does these all day, so they have a shelf of their own and cannot push out what people did.
+ROUTINE_ACTIONS = ("register_approval", "publish_event")
+BOUNDS = {"routine": 20_000, "other": 100_000}
+MAX_WAITING = 1000
+MAX_PER_TARGET = 1000
+MAX_TEXT = 600
+_RECORD = Script("record_audit")
+
+Details = Mapping[str, str | int | bool | None]
+
+
+class Via(StrEnum):
+    API = "api"
+    CONSOLE = "console"
+    COMMAND = "command"
+
+
+class Actor(Struct, frozen=True):
+    who: str  # An API key's name, or the system user who ran a command on the store.
+    via: Via
+    address: str | None  # The caller's address, or the host on which that command ran.
+
+
+class Entry(Struct, omit_defaults=True):
+    id: str
+    rank: int
+    who: str
+    via: Via
+    action: str
+    address: str | None = None
+    target: str | None = None
+    fields: list[str] = []
+    details: dict[str, str | int | bool] = {}
+
+
+class Selection(Struct, frozen=True):
+    who: str | None = None
+    via: Via | None = None
+    action: str | None = None
+    target: str | None = None
+    ranks: range = ALL_TIME
+
+
+_decode = msgspec.json.Decoder(Entry).decode
+
+
+class Audit:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._waiting: deque[Entry] = deque(maxlen=MAX_WAITING)
+
+    async def record(
+        self,
+        actor: Actor,
+        action: str,
+        target: str | None = None,
+        fields: Iterable[str] = (),
+        details: Details | None = None,
+    ) -> None:
+        """For a change that has been made. It never raises: an entry that the store does not take waits in memory."""
+        entry = _entry(actor, action, target, fields, details or {})
+        _log(entry)
+        try:
+            await self.write(entry)
+        except StoreUnavailable:
+            self._waiting.append(entry)
+
+    async def record_reading(self, actor: Actor, action: str, target: str | None) -> None:
+        """For a body that is about to be shown. It raises StoreUnavailable, and then the body must not be shown."""
+        entry = _entry(actor, action, target, (), {})
+        await self.write(entry)
+        _log(entry)
+
+    async def write_waiting(self) -> None:
+        while self._waiting:
+            await self.write(entry := self._waiting[0])
+            if self._waiting and self._waiting[0] is entry:
+                self._waiting.popleft()
+
+    async def write(self, entry: Entry) -> bool:
+        """False if it was there already."""
+        shelf = "routine" if entry.action in ROUTINE_ACTIONS else "other"
+        return bool(await self._link.run(_RECORD, msgspec.json.encode(entry), shelf, BOUNDS[shelf], durable=True))
+
+    async def page(self, chosen: Selection, offset: int, limit: int) -> Page[Entry]:
+        """Newest first."""
+        narrowed = chosen.who or chosen.via or chosen.action
+        if chosen.target is None:
+            return await self._page(await self._facets(chosen) if narrowed else [*BOUNDS], chosen.ranks, offset, limit)
+        of_target = [f"of:{_term(chosen.target)}"]
+        if not narrowed:
+            return await self._page(of_target, chosen.ranks, offset, limit)
+        newest = (await self._page(of_target, chosen.ranks, 0, MAX_PER_TARGET)).items
+        found = [entry for entry in newest if _picks(chosen, entry.via, entry.action, _term(entry.who))]
+        return Page(found[offset : offset + limit], len(found))
+
+    async def _facets(self, chosen: Selection) -> list[str]:
+        members = await damage.read(self._link, "audit-facets", "zset", "ZRANGE", 0, -1)
+        facets = [member.decode(errors="replace") for member in members]
+        return [f"by:{facet}" for facet in facets if facet.count(":") == 2 and _picks(chosen, *facet.split(":"))]
+
+    async def _page(self, indexes: list[str], ranks: range, offset: int, limit: int) -> Page[Entry]:
+        async def count(low: int, high: int | str) -> int:
+            counts = (damage.read(self._link, f"audits:{index}", "zset", "ZCOUNT", low, high) for index in indexes)
+            return int(sum(await asyncio.gather(*counts)))
+
+        later, within = await asyncio.gather(count(ranks.stop, "+inf"), count(ranks.start, ranks.stop - 1))
+        size = max(0, min(limit, within - offset))
+        page = await queues.page(self._link, "audit", _decode, indexes, later + offset, size)
+        return Page([entry for entry in page.items if entry.rank in ranks], within)
+
+
+def _picks(chosen: Selection, via: str, action: str, who_term: str) -> bool:
+    is_theirs = not chosen.who or _term(chosen.who) == who_term
+    return is_theirs and chosen.via in (None, via) and chosen.action in (None, "", action)
+
+
+def _term(text: str) -> str:
+    """What record_audit.lua puts in a key's name in place of text."""
+    return hashlib.sha1(_text(text).encode(), usedforsecurity=False).hexdigest()
+
+
+def _text(text: str) -> str:
+    return text[:MAX_TEXT].encode(errors="replace").decode()
+
+
+def _entry(actor: Actor, action: str, target: str | None, fields: Iterable[str], details: Details) -> Entry:
+    rank = now_us()
+    given = {name: value for name, value in details.items() if value is not None}
+    return Entry(
+        f"aud_{rank:013x}{secrets.token_hex(6)}",
+        rank,
+        _text(actor.who),
+        actor.via,
+        action,
+        actor.address and _text(actor.address),
+        target and _text(target),
+        sorted(fields),
+        {name: _text(value) if isinstance(value, str) else value for name, value in given.items()},
+    )
+
+
+def _log(entry: Entry) -> None:
+    line = msgspec.to_builtins(entry)
+    del line["rank"]
+    log.info("audit", **line)

@@ -1,0 +1,30 @@
+#!lua flags=allow-oom
+-- Adds an entry to the audit trail, and drops the oldest of its shelf beyond the bound. Returns 0 if it was there.
+-- The trail is bounded, so it is written even when the store is full. ARGV: the entry, its shelf, the shelf's bound.
+-- uses: base, damage
+local document, shelf, bound = ARGV[1], typed('audits:' .. ARGV[2], 'zset'), tonumber(ARGV[3])
+local facets = typed('audit-facets', 'zset')
+
+local function indexes_of(entry)
+  local facet = table.concat({entry.via, entry.action, redis.sha1hex(entry.who)}, ':')
+  return facet, typed('audits:by:' .. facet, 'zset'), typed('audits:of:' .. redis.sha1hex(entry.target or ''), 'zset')
+end
+
+local entry = cjson.decode(document)
+if not call('SET', P .. 'audit:' .. entry.id, document, 'NX') then return 0 end
+local facet, by, of = indexes_of(entry)
+for _, index in ipairs({shelf, by, of}) do call('ZADD', index, digits(entry.rank), entry.id) end
+call('ZADD', facets, 0, facet)
+
+if call('ZCARD', shelf) > bound then
+  local oldest = call('ZRANGE', shelf, 0, 0)[1]
+  local readable, old_facet, old_by, old_of = pcall(indexes_of, members_of(record_at('audit:' .. oldest) or ''))
+  call('DEL', P .. 'audit:' .. oldest)
+  call('ZREM', shelf, oldest)
+  if readable then
+    call('ZREM', old_by, oldest)
+    call('ZREM', old_of, oldest)
+    if call('ZCARD', old_by) == 0 then call('ZREM', facets, old_facet) end
+  end
+end
+return 1

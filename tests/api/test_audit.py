@@ -1,0 +1,80 @@
+"""The audit trail."""
+
+import json
+
+import pytest
+
+from gateway.store import Link, Store, StoreUnavailable, audit
+from tests.support import calls
+
+
+@pytest.fixture(scope="module")
+def gateway(module_lab):
+    return module_lab.outbound_gateway()
+
+
+def entries(gateway, **filters):
+    return gateway.data("GET", "/audit", params={f"filter[{name}]": value for name, value in filters.items()})
+
+
+def test_each_change_to_an_endpoint_is_recorded_once_and_without_its_secrets(gateway, module_lab):
+    url = module_lab.stand_in().url
+    new = {"url": url + "/hush-path?token=hush-query", "headers": {"X-Token": "hush-header"}}
+    made, _ = (gateway.data("POST", "/webhooks", new, headers={"idempotency-key": "one"}) for _ in range(2))
+    path = f"/webhooks/{made['id']}"
+    for _ in range(2):
+        gateway.data("PATCH", path, {"url": new["url"], "displayName": "Ledger"})
+    assert gateway.api("PATCH", path, {"subscriptions": []}).status_code == 400
+    rotated = gateway.data("POST", path + "/rotate-secret")
+    gateway.data("DELETE", path)
+    gateway.data("DELETE", path + "?purge=true")
+
+    found = entries(gateway, target=made["id"])
+    assert [(entry["action"], entry["fields"]) for entry in reversed(found)] == [
+        ("create_endpoint", ["headers", "url"]),
+        ("update_endpoint", ["displayName"]),
+        ("rotate_secret", []),
+        ("disable_endpoint", []),
+        ("purge_endpoint", []),
+    ]
+    assert {(entry["via"], entry["address"]) for entry in found} == {("api", "127.0.0.1")}
+    assert found[-1]["details"] == {"origin": url}
+    assert entries(gateway, target=made["id"], action="rotate_secret", who=found[0]["who"]) == [found[2]]
+    assert entries(gateway, action="purge_endpoint", via="api") == [found[0]]
+    assert entries(gateway, who="nobody") == []
+    assert found[0] in entries(gateway, since=found[0]["at"], until=found[0]["at"])
+    assert found[-1] not in entries(gateway, since=found[0]["at"])
+    assert all(entry["id"] in gateway.log for entry in found[1:])
+    for secret in ("hush", made["signingSecret"], rotated["signingSecret"]):
+        assert secret not in json.dumps(found) + gateway.log
+
+
+def test_an_approval_is_named_by_its_source_and_subject(gateway):
+    subject = calls.new_subject()
+    gateway.data("POST", "/approvals", {"provider": "dfns", "subjectId": subject})
+    gateway.data("POST", f"/approvals/dfns/{subject}/dismissals", {"reason": "a test payment"})
+    dismissal, registration = entries(gateway, target=f"dfns/{subject}")
+    assert (dismissal["details"], registration["action"]) == ({"reason": "a test payment"}, "register_approval")
+
+
+@pytest.mark.anyio
+async def test_routine_entries_push_out_only_each_other_and_an_outage_loses_no_change(lab, monkeypatch):
+    monkeypatch.setitem(audit.BOUNDS, "routine", 5)
+    server = lab.store()
+    store, actor = Store(Link(server.url, "custody"), 60), audit.Actor("ops", audit.Via.API, "192.0.2.1")
+    await store.audit.record(actor, "rotate_secret", "whe_1")
+    for number in range(30):
+        await store.audit.record(audit.Actor(f"app-{number}", audit.Via.API, None), "publish_event", f"evt_{number}")
+    page = await store.audit.page(audit.Selection(), 0, 50)
+    assert [entry.target for entry in page.items] == ["evt_29", "evt_28", "evt_27", "evt_26", "evt_25", "whe_1"]
+    assert len(server.client.keys("*audit*")) == 3 * 6 + 3
+
+    server.kill()
+    await store.audit.record(actor, "disable_endpoint", "whe_1")
+    with pytest.raises(StoreUnavailable):
+        await store.audit.record_reading(actor, "read_callback_body", "cb_1")
+    server.start()
+    await store.audit.write_waiting()
+    page = await store.audit.page(audit.Selection(who="ops"), 0, 50)
+    assert [entry.action for entry in page.items] == ["disable_endpoint", "rotate_secret"]
+    await store.link.close()
