@@ -31,6 +31,9 @@ local function commit(plan)
   for _, event in ipairs(plan.events or {}) do append_event(event) end
   for _, callback_id in ipairs(plan.forget or {}) do forget_callback(callback_id) end
   local token
-  for _, turn in ipairs(plan.turns or {}) do token = take_turn(id, unpack(turn)) or token end
+  for _, turn in ipairs(plan.turns or {}) do
+    -- A lease on a new approval can only be left over from a damaged record, so it is not waited for.
+    token = take_turn(id, turn[1], not found and turn[2] == 'take' and 'keep' or turn[2], turn[3]) or token
+  end
   return {'done', token or 0}
 end
