@@ -16,6 +16,7 @@ from gateway.inbound.pipeline import Pipeline
 from gateway.inbound.polling import Poller
 from gateway.inbound.quarantine import Doorman
 from gateway.inbound.recheck import Rechecker
+from gateway.inbound.reconciling import Books, Reconciling
 from gateway.inbound.recorder import Recorder
 from gateway.inbound.report import Reporter
 from gateway.inbound.signaller import Signaller
@@ -58,12 +59,18 @@ class Services:
         self._outage.on_quarantined = self.rechecker.recheck_soon
         doorman = Doorman(own.quarantine_bytes, metrics, self.sources)
         self.pipeline = Pipeline(self.evidence, doorman, self.recorder, self.signaller, self._outage)
+        self.reconciling = Reconciling(settings.reconcile, store, self.sources, self.books(), metrics)
 
         guard = clients.delivery_guard(settings)
         sender = clients.delivery_sender(settings, guard)
         self.dispatcher = Dispatcher(
             settings.outbound, store, catalogue_for(settings), self.master, metrics, guard, sender
         )
+
+    def books(self, *, dry_run: bool = False, signals: bool = False) -> Books:
+        """With `signals`, what is found is sent to the monitor at once, and not left for the redriver."""
+        signaller = self.signaller if signals else None
+        return Books(self.store, self.evidence, self.recorder, self.report, signaller, dry_run=dry_run)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -108,6 +115,7 @@ class Services:
             every(waiters.CHECK_SECONDS, self.waiters.check),
             every(1, self.report.flush),
             every(min(60, self.store.retention / 2), self.store.sweep),
+            *self.reconciling.work(),
         ]
         for source in self.sources.values():
             work.append(every(1, source.keys.refresh_if_due))

@@ -1,7 +1,6 @@
 """DFNS: https://docs.dfns.co"""
 
 from collections.abc import Collection, Mapping, Sequence
-from urllib.parse import urlencode
 
 from msgspec import Struct
 
@@ -72,6 +71,13 @@ class Dfns(Provider):
     @property
     def configured(self) -> bool:
         return bool(self._secrets)
+
+    def needed_kinds(self) -> dict[str, list[str]]:
+        """For each tracked kind of request, the events without which some ending would go unheard."""
+        return {
+            family.name: [family.kind_prefix + step for step in (*family.approving, "rejected", "failed")]
+            for family in self._families
+        }
 
     def verify(self, call: Call, keys: Keys) -> Verified:
         header = call.headers.get("x-dfns-webhook-signature")
@@ -224,20 +230,15 @@ class DfnsApi(PollApi):
     def request(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None, now: float) -> Request:
         family = _family_of(ref.subject_id)
         if family is _SIGNATURES and "keyId" in locator:
-            return self._get(url_path("keys", locator["keyId"], family.name, ref.subject_id))
+            return self.get(url_path("keys", locator["keyId"], family.name, ref.subject_id))
         if "walletId" in locator:
-            return self._get(url_path("wallets", locator["walletId"], family.name, ref.subject_id))
+            return self.get(url_path("wallets", locator["walletId"], family.name, ref.subject_id))
         raise NotPollable("DFNS cannot find a request by its id alone; register it with keyId or walletId")
 
     def probe(self, token: str | None, now: float) -> Request:
-        return self._get("/wallets?limit=1")
+        return self.get("/wallets?limit=1")
 
-    def events(self, webhook_id: str, page_token: str | None, *, failed_only: bool) -> Request:
-        query = {"deliveryFailed": "true"} if failed_only else {}
-        query |= {"limit": "200"} | ({"paginationToken": page_token} if page_token else {})
-        return self._get(f"{url_path('webhooks', webhook_id, 'events')}?{urlencode(query)}")
-
-    def _get(self, path: str) -> Request:
+    def get(self, path: str) -> Request:
         return Request(self._api_url + path, {"authorization": f"Bearer {self._api_token}"})
 
     def read(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:

@@ -29,8 +29,8 @@ from .provider import BadSignature, Call, Keys, PollApi, Provider, Request, Veri
 HOST_PREFIXES = {"us": "", "eu": "eu-", "eu2": "eu2-", "sandbox": "sandbox-"}
 APPROVING = frozenset({"CONFIRMING", "COMPLETED", "CONFIRMED"})
 REJECTING = frozenset({"CANCELLED", "REJECTED", "BLOCKED", "FAILED", "TIMEOUT"})
-_STATUS_UPDATED = "transaction.status.updated"
-_DECIDING_EVENTS = (_STATUS_UPDATED, "transaction.approval_status.updated")
+STATUS_UPDATED = "transaction.status.updated"
+_DECIDING_EVENTS = (STATUS_UPDATED, "transaction.approval_status.updated")
 _TRANSACTION_EVENTS = (*_DECIDING_EVENTS, "transaction.created", "transaction.network_records.processing_completed")
 # The peers whose funds the workspace holds. An INTERNAL_WALLET is only a listed address outside it.
 _OURS = frozenset({"VAULT_ACCOUNT", "GAS_STATION", "EXCHANGE_ACCOUNT", "FIAT_ACCOUNT", "END_USER_WALLET"})
@@ -81,7 +81,7 @@ class Fireblocks(Provider):
         return self.read_transaction(data, event_type, event)
 
     def read_transaction(
-        self, transaction: Json, event_type: str = _STATUS_UPDATED, envelope: Json | None = None
+        self, transaction: Json, event_type: str = STATUS_UPDATED, envelope: Json | None = None
     ) -> Terminal | Progress:
         """An answer from the API has no envelope."""
         ref = ApprovalRef(self.name, payload.identifier(transaction, "id"))
@@ -147,12 +147,12 @@ class FireblocksApi(PollApi):
         self._provider, self._api_url, self._api_key, self._key = provider, api_url.rstrip("/"), api_key, key
 
     def request(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None, now: float) -> Request:
-        return self._get(url_path("transactions", ref.subject_id), now)
+        return self.get(url_path("transactions", ref.subject_id), now)
 
     def probe(self, token: str | None, now: float) -> Request:
-        return self._get("/transactions?limit=1", now)
+        return self.get("/transactions?limit=1", now)
 
-    def _get(self, path: str, now: float) -> Request:
+    def get(self, path: str, now: float) -> Request:
         claims = {
             "uri": "/v1" + path,
             "nonce": str(uuid.uuid4()),

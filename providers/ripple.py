@@ -158,11 +158,11 @@ class RippleApi(PollApi):
         return Request(f"{self._auth_url}/token", form=form)
 
     def request(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None, now: float) -> Request:
-        return self._get(self._in_domain(ref, "intents", ref.subject_id), token)
+        return self.get(self._in_domain(ref, "intents", ref.subject_id), token)
 
     def proposal(self, ref: ApprovalRef, locator: Mapping[str, str], token: str | None) -> Request | None:
         request_id = locator.get("requestId")
-        return self._get(self._in_domain(ref, "requests", request_id), token) if request_id else None
+        return self.get(self._in_domain(ref, "requests", request_id), token) if request_id else None
 
     def read_proposal(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
         request = payload.child(answer, "data") or answer
@@ -181,9 +181,9 @@ class RippleApi(PollApi):
         return url_path("v1", "domains", domain, kind, name)
 
     def probe(self, token: str | None, now: float) -> Request:
-        return self._get("/v1/me", token)
+        return self.get("/v1/me", token)
 
-    def _get(self, path: str, token: str | None) -> Request:
+    def get(self, path: str, token: str | None) -> Request:
         return Request(self._api_url + path, {"authorization": f"Bearer {token}"})
 
     def read(self, ref: ApprovalRef, answer: Json) -> Terminal | Progress:

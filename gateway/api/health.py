@@ -5,12 +5,14 @@ import time
 from itertools import product
 from typing import Any
 
+from msgspec.structs import asdict
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from gateway.approvals.records import Dispatch
 from gateway.inbound.sources import Source
 from gateway.metrics import PREFIX
+from gateway.providers.webhooks import WebhookState
 from gateway.services import Services
 from gateway.store import StoreUnavailable, damage
 from gateway.store.inbox import QUARANTINED
@@ -90,6 +92,7 @@ async def _store_gauges(services: Services) -> list[Metric]:
         ),
         _gauge("damaged_records", "Records that were set aside.", (await damage.names(store.link)).count),
         *await _evidence_gauges(services),
+        *await _reconciling_gauges(services),
     ]
 
 
@@ -107,6 +110,33 @@ async def _evidence_gauges(services: Services) -> list[Metric]:
         _gauge("quarantine_bytes", "What the quarantine holds.", usage.quarantine_bytes),
         _gauge("inbox_bytes", "What the inbox holds, beside the calls kept with approvals.", usage.inbox_bytes),
     ]
+
+
+async def _reconciling_gauges(services: Services) -> list[Metric]:
+    def family(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+        return GaugeMetricFamily(PREFIX + name, meaning, labels=["provider", *labels])
+
+    skipped = family("reconcile_skipped", "Whether a provider lacks what its sweep needs.")
+    interval = family("reconcile_interval_seconds", "The time between sweeps.")
+    agreed = family("reconciled_until_timestamp_seconds", "The time up to which the provider's books and ours agree.")
+    failing = family("reconcile_failing", "Whether the last sweep or look-back failed.")
+    rows = family("reconcile_last_rows", "What the last sweep found.", "finding")
+    state = family("webhook_state", "The webhook's state at the provider.", "state")
+    problems = family("webhook_problems", "What is wrong with the webhook at the provider.")
+    for name, status in (await services.reconciling.status()).items():
+        skipped.add_metric([name], status.skipped is not None)
+        if status.on:
+            interval.add_metric([name], services.settings.reconcile.interval or 0)
+            failing.add_metric([name], status.failure is not None)
+        if moment := status.agreed_until or status.since:
+            agreed.add_metric([name], moment / 1000)
+        for finding, count in asdict(status.last.tally).items() if status.last else ():
+            rows.add_metric([name, finding], count)
+        if status.webhook:
+            problems.add_metric([name], len(status.webhook.problems))
+            for each in WebhookState:
+                state.add_metric([name, each], each is status.webhook.state)
+    return [skipped, interval, agreed, failing, rows, state, problems]
 
 
 def _gauge(name: str, meaning: str, value: float) -> Metric:

@@ -2,18 +2,23 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 import click
 
 from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
+from gateway.clock import now_ms
 from gateway.inbound.provider_api import AskFailed
-from gateway.inbound.recovery import dfns_events
+from gateway.inbound.reconciling import Reader
+from gateway.providers.dfns import Dfns, DfnsApi
+from gateway.providers.lists import DfnsEvents, Row
 from gateway.providers.model import Outcome, Terminal
 from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
 from gateway.store.inbox import Stage
+from gateway.store.sweeps import Walk
 
 
 @click.group()
@@ -43,16 +48,28 @@ def dfns(webhook_id: str, everything: bool, dry_run: bool, dev: bool, config: Pa
         click.echo("What the monitor has not taken yet is stored, and a running gateway sends it.")
 
 
+async def _rows(services: Services, webhook_id: str, everything: bool, dry_run: bool) -> AsyncIterator[Row]:
+    source, number = services.sources["dfns"], 0
+    assert source.api is not None
+    assert isinstance(source.provider, Dfns)
+    assert isinstance(source.api.api, DfnsApi)
+    listing = DfnsEvents(source.provider, source.api.api, webhook_id, failed_only=not everything)
+    reader = Reader(source, None if dry_run else services.store, lambda line: click.echo(line, err=True))
+    async for rows, _ in reader.pages(listing, Walk(since=0, began_at=now_ms())):
+        number += 1
+        click.echo(f"page {number}: {len(rows)} events", err=True)
+        for row in rows:
+            yield row
+
+
 async def _recover(settings: Settings, url: str, webhook_id: str, everything: bool, dry_run: bool) -> Counter[str]:
     services = Services(settings, open_store(settings, url, STORE_DEADLINE))
     source, tally = services.sources["dfns"], Counter[str]()
-    assert source.api is not None
     try:
         if not dry_run:
             await services.store.check()
-        async for event, body in dfns_events(
-            source, source.api, webhook_id, lambda line: click.echo(line, err=True), failed_only=not everything
-        ):
+        async for row in _rows(services, webhook_id, everything, dry_run):
+            event, body = row.event, row.body
             if dry_run:
                 result = "with a decision" if isinstance(event, Terminal) else "without"
             else:

@@ -10,7 +10,7 @@ from gateway.clock import now_ms
 from gateway.inbound import provider_api
 from gateway.inbound.evidence import Evidence
 from gateway.inbound.pipeline import Pipeline
-from gateway.inbound.provider_api import AskFailed
+from gateway.inbound.provider_api import BURST, AskFailed
 from gateway.inbound.report import PollResult, Reporter
 from gateway.inbound.sources import Source
 from gateway.providers.model import Terminal
@@ -22,7 +22,6 @@ from gateway.store.inbox import Stage
 from gateway.worker import LEASE_MARGIN, Worker
 
 LONGEST_INTERVAL = 300.0
-BURST = 10
 CONCURRENCY = 4
 
 

@@ -17,6 +17,8 @@ from gateway.providers.provider import PollApi, Request
 # For one whole question: a login, the request, and both again after a 401.
 DEADLINE = 8.0
 MAX_AT_ONCE = 8
+# How many requests may go at once after a quiet time, whatever the rate.
+BURST = 10
 DEFAULT_PAUSE = 30.0
 MAX_PAUSE = 3600.0
 DEFAULT_TOKEN_LIFE = 4 * 3600
@@ -59,6 +61,9 @@ class ProviderApi:
     async def ask(
         self, build: Callable[[str | None], Request], *, deadline: float = DEADLINE, max_bytes: int = 1 << 20
     ) -> bytes:
+        return (await self.fetch(build, deadline=deadline, max_bytes=max_bytes)).body
+
+    async def fetch(self, build: Callable[[str | None], Request], *, deadline: float, max_bytes: int) -> Fetched:
         if (pause := self._paused_until - time.monotonic()) > 0:
             raise AskFailed("the provider has asked for a pause", 429, pause)
         try:
@@ -74,7 +79,7 @@ class ProviderApi:
             raise AskFailed(str(error)) from None
         if answer.status != 200:
             raise self._failure(answer)
-        return answer.body
+        return answer
 
     async def _current_token(self, rejected: str | None = None) -> str | None:
         async with self._login_lock:

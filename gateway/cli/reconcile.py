@@ -1,0 +1,117 @@
+"""custody-gateway reconcile"""
+
+import asyncio
+import re
+from datetime import datetime
+from pathlib import Path
+
+import click
+
+from gateway.cli.common import (
+    STORE_DEADLINE,
+    config_option,
+    dev_option,
+    print_table,
+    printable,
+    settings_from,
+    store_url,
+)
+from gateway.clock import now_ms
+from gateway.inbound.provider_api import AskFailed
+from gateway.inbound.reconciling import Reader, plan_for
+from gateway.inbound.reconciling.books import Finding
+from gateway.inbound.sources import Source
+from gateway.providers.model import Progress, Relay, Terminal, source_name
+from gateway.providers.payload import timestamp
+from gateway.services import Services, open_store
+from gateway.settings import Settings
+from gateway.settings.generated import with_master_key
+from gateway.settings.schema import ACCOUNT_PROVIDERS
+from gateway.store.sweeps import Tally, Walk
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_AGO = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) *(s|m|h|d|w|(?:sec|second|min|minute|hr|hour|day|week)s?)(?: +ago)?")
+_DFNS_KEEPS = 31 * 86_400_000
+
+
+def _moment(_context: click.Context, _option: click.Parameter, text: str) -> int:
+    if ago := _AGO.fullmatch(text.strip().lower()):
+        return max(0, now_ms() - round(float(ago[1]) * _UNITS[ago[2][0]] * 1000))
+    if (written := timestamp(text.strip().upper().removesuffix("UTC").strip())) is None:
+        raise click.BadParameter("write a date (2026-01-31), a time (2026-01-31T09:00:00Z), or an age (90m, 12h, 3d)")
+    moment = round(datetime.fromisoformat(written).timestamp() * 1000)
+    if moment > now_ms():
+        raise click.BadParameter(f"{written} is in the future; a time with no zone is read as UTC")
+    return max(0, moment)
+
+
+@click.command()
+@click.argument("provider", type=click.Choice(ACCOUNT_PROVIDERS, case_sensitive=False))
+@click.option("--since", required=True, metavar="TIME", callback=_moment, help="A date, a time, or an age such as 3d.")
+@click.option("--dry-run", is_flag=True, help="Compare, and record and signal nothing.")
+@click.option("--account", metavar="NAME", help="A named account of the provider.")
+@dev_option
+@config_option
+def reconcile(provider: str, since: int, dry_run: bool, account: str | None, dev: bool, config: Path | None) -> None:
+    """Compare a provider's own lists with our books, and record what we lack. It is safe to repeat."""
+    settings = settings_from(config, dev)
+    names = [known.name for known in settings.accounts if known.provider == provider and known.name]
+    account = account.strip().lower() if account else None
+    if account and account not in names:
+        known = f"its accounts are {', '.join(names)}" if names else "it has no named accounts"
+        raise click.BadParameter(f"{provider} has no such account; {known}", param_hint="--account")
+    settings = with_master_key(settings, dev=dev)
+    with store_url(settings) as url:
+        asyncio.run(_reconcile(settings, url, source_name(provider, account), since, dry_run))
+
+
+async def _reconcile(settings: Settings, url: str, name: str, since: int, dry_run: bool) -> None:
+    services = Services(settings, open_store(settings, url, STORE_DEADLINE))
+    source, tally = services.sources[name], Tally()
+    plan, books = plan_for(source), services.books(dry_run=dry_run, signals=True)
+    books.on_news = _print_news
+    try:
+        if plan.needs:
+            raise click.ClickException(f"{name} cannot be listed: set {plan.needs}")
+        await services.store.check()
+        reader = Reader(source, services.store, _tell)
+        if source.provider.name == "dfns" and since < now_ms() - _DFNS_KEEPS:
+            _tell("DFNS lists only the last 31 days.")
+        for listing in plan.listings:
+            _tell(f"Listing {name}'s {listing.name} since {timestamp(since)}")
+            async for rows, _ in reader.pages(listing, Walk(since, now_ms())):
+                tally += await books.take(reader, listing, rows)
+                _tell(f"  {tally.listed:,} listed, {tally.missing:,} missing, {tally.different:,} different")
+    except AskFailed as error:
+        _print_tally(name, tally)
+        advice = plan.list_advice if error.status in (401, 403, 404) else "run this again"
+        raise click.ClickException(printable(f"the list was not read to its end: {error}; {advice}")) from None
+    finally:
+        await services.close()
+    _print_tally(name, tally)
+    if dry_run:
+        click.echo("Dry run, nothing was changed.")
+    elif tally.missing or tally.different:
+        click.echo(
+            "All of it is recorded. A running gateway polls what is open, and sends what the monitor still lacks."
+        )
+
+
+def _tell(line: str) -> None:
+    click.echo(printable(line), err=True)
+
+
+def _print_news(_source: Source, finding: Finding, event: Terminal | Progress | Relay) -> None:
+    if isinstance(event, Relay):
+        what = f"{event.event_type}  to be relayed"
+    else:
+        word = event.decision if isinstance(event, Terminal) else "open"
+        what = f"{event.ref.subject_id}  {word}  {event.status or event.event_type}"
+    click.echo(printable(f"{finding:<9}  {what}"))
+
+
+def _print_tally(name: str, tally: Tally) -> None:
+    counts = (tally.listed, tally.known, tally.missing, tally.different, tally.other, tally.unreadable)
+    print_table(
+        [("provider", "listed", "already known", "missing", "different", "other", "unreadable"), (name, *counts)]
+    )

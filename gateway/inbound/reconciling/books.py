@@ -1,0 +1,174 @@
+"""Compares the rows of a provider's list with our own books, and records those that are news."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from enum import StrEnum
+
+from gateway.approvals import watching
+from gateway.approvals.records import Approval, WatchState, new_approval
+from gateway.approvals.rules import Heard, Policy, Verdict, judge
+from gateway.clock import now_ms, now_us
+from gateway.inbound.evidence import Evidence
+from gateway.inbound.provider_api import AskFailed
+from gateway.inbound.reconciling.reader import Reader
+from gateway.inbound.recorder import Recorder
+from gateway.inbound.report import Reporter
+from gateway.inbound.signaller import Signaller
+from gateway.inbound.sources import Source
+from gateway.providers.lists import Listing, Row
+from gateway.providers.model import Classified, Ignored, Outcome, Progress, Relay, Terminal
+from gateway.providers.provider import NotPollable, Verified
+from gateway.store import Store, StoreUnavailable
+from gateway.store.approvals import Claimed
+from gateway.store.commits import SIGNALS, Lease, Stored
+from gateway.store.inbox import Stage
+from gateway.store.sweeps import Sweeps, Tally
+
+# How many approvals are worked on at once. Callbacks get their turn between such batches.
+BATCH = 50
+MAX_REHEARSED = 100_000
+Said = tuple[Terminal | Progress, bytes]
+
+
+class Finding(StrEnum):
+    KNOWN = "known"
+    MISSING = "missing"
+    DIFFERENT = "different"
+    OTHER = "other"
+    UNREADABLE = "unreadable"
+
+
+def compare(approval: Approval | None, event: Terminal | Progress) -> tuple[Finding, bool]:
+    """What a listed event is to us, and whether it has to be recorded."""
+    if approval is None:
+        return (Finding.OTHER, False) if event.untracked else (Finding.MISSING, True)
+    if isinstance(event, Progress):
+        return Finding.KNOWN, _lets_polling_start(approval, event)
+    if (ours := approval.standing) is None:
+        return Finding.MISSING, True
+    judged = judge(approval, Heard(event, "", now_ms(), polled=True), Policy(), now_ms())
+    says_more = (event.final and not ours.final) or bool(
+        event.status and ours.status and (event.status, event.reason) != (ours.status, ours.reason)
+    )
+    if judged.verdict in (Verdict.REVERSAL, Verdict.ADVANCED) or (judged.verdict is Verdict.UPDATED and says_more):
+        return Finding.DIFFERENT, True
+    # The same word from later on still counts: it makes stale what came between, should that yet arrive.
+    before, after = approval.place, judged.approval.place
+    return Finding.KNOWN, bool(after and after.order != (before.order if before else None))
+
+
+def _lets_polling_start(approval: Approval, event: Progress) -> bool:
+    """An old row must not undo a dismissal, or restart a watch that was given up."""
+    if approval.is_final or approval.dismissed or approval.marked_until is not None:
+        return False
+    if approval.watch is None:
+        return True
+    return approval.watch.state is WatchState.NOT_POLLABLE and bool(event.locator.keys() - approval.locator.keys())
+
+
+class Books:
+    def __init__(
+        self,
+        store: Store,
+        evidence: Evidence,
+        recorder: Recorder,
+        report: Reporter,
+        signaller: Signaller | None,
+        *,
+        dry_run: bool,
+    ) -> None:
+        self._store, self._evidence, self._recorder = store, evidence, recorder
+        self._report, self._signaller, self._dry_run = report, signaller, dry_run
+        self._rehearsed: dict[str, Stored] = {}  # What a dry run would have written.
+        self.on_news: Callable[[Source, Finding, Terminal | Progress | Relay], None] = lambda *_: None
+
+    async def take(self, reader: Reader, listing: Listing, rows: Sequence[Row]) -> Tally:
+        """Raises StoreUnavailable unless all that is news in these rows has been recorded."""
+        source, findings = reader.source, [Finding.KNOWN] * len(rows)
+        subjects: dict[tuple[str, ...], dict[int, Said]] = {}
+        for number, row in enumerate(rows):
+            event = source.own(row.event)
+            if isinstance(event, Terminal | Progress):
+                subjects.setdefault(source.keys_of(event.ref), {})[number] = event, row.body
+            else:
+                unreadable = isinstance(event, Ignored) and event.outcome is Outcome.MALFORMED
+                findings[number] = Finding.UNREADABLE if unreadable else Finding.OTHER
+
+        async def take_subject(keys: tuple[str, ...], stored: Stored | None) -> None:
+            for number, (event, body) in sorted(subjects[keys].items(), key=lambda entry: _priority(entry[1][0])):
+                findings[number], stored = await self._take(reader, event, body, stored)
+
+        waiting = list(subjects)
+        for batch in (waiting[start : start + BATCH] for start in range(0, len(waiting), BATCH)):
+            loaded = await self._store.approvals.load_all([key for keys in batch for key in keys])
+            found = {stored.approval.key: stored for stored in loaded}
+            ours = [self._rehearsed.get(keys[0]) or next(filter(None, map(found.get, keys)), None) for keys in batch]
+            for result in await asyncio.gather(*map(take_subject, batch, ours), return_exceptions=True):
+                if result is not None:
+                    raise result
+        for number in reversed(range(len(rows))) if listing.of_events else ():
+            if (relayed := await self._relay(source, rows[number])) and findings[number] is Finding.OTHER:
+                findings[number] = relayed
+        return Tally(len(rows), **Counter(finding.value for finding in findings))
+
+    async def _take(
+        self, reader: Reader, event: Terminal | Progress, body: bytes, stored: Stored | None
+    ) -> tuple[Finding, Stored | None]:
+        ours = stored.approval if stored else None
+        being_asked = ours and (
+            ours.is_final or ours.dismissed or ours.marked_until or (ours.watch and ours.watch.polls)
+        )
+        if isinstance(event, Progress) and event.needs_lookup and not being_asked:
+            with contextlib.suppress(AskFailed, NotPollable):  # It is recorded as open, and polling carries on.
+                event, body = await reader.look_up(event.ref)
+        finding, is_news = compare(ours, event)
+        if is_news and self._dry_run:
+            stored = self._rehearse(reader.source, event, ours)
+        elif is_news:
+            stored = await self._record(reader.source, event, body, stored)
+        if finding in (Finding.MISSING, Finding.DIFFERENT):
+            self.on_news(reader.source, finding, event)
+        return finding, stored
+
+    async def _relay(self, source: Source, row: Row) -> Finding | None:
+        if (relay := source.to_relay(Verified(row.body, None), row.event)) is None:
+            return None
+        if await Sweeps(self._store.link).was_relayed(source.name, relay):
+            return Finding.KNOWN
+        if not self._dry_run:
+            await self._record(source, relay, row.body, None)
+        self.on_news(source, Finding.MISSING, relay)
+        return Finding.MISSING
+
+    async def _record(self, source: Source, event: Classified, body: bytes, known: Stored | None) -> Stored | None:
+        """Goes to the recorder, which raises without the store: the list itself is the copy to try again from."""
+        signaller = None if self._report.monitor_problem else self._signaller
+        arrival = self._evidence.of_answer(source, event, body, Stage.RECOVERY)
+        recorded = await self._recorder.record(replace(source, ack_when_stored=signaller is None), arrival, known)
+        if recorded.handled.outcome is Outcome.STORE_UNAVAILABLE:
+            raise StoreUnavailable(recorded.handled.reason)
+        if signaller and recorded.stored and recorded.token:
+            await signaller.send(Claimed(recorded.stored, Lease(SIGNALS, recorded.token)))
+        return recorded.stored
+
+    def _rehearse(self, source: Source, event: Terminal | Progress, ours: Approval | None) -> Stored:
+        key = source.keys_of(event.ref)[0]
+        before = ours or new_approval(key, event.ref, now_us())
+        if isinstance(event, Terminal):
+            after = judge(before, Heard(event, str(now_us()), now_ms(), polled=True), Policy(), now_ms()).approval
+        else:
+            after = watching.sight(before, event, None, source.poll_after, now_ms()).approval or before
+        self._rehearsed[key] = stored = Stored(after, b"")
+        if len(self._rehearsed) > MAX_REHEARSED:
+            del self._rehearsed[next(iter(self._rehearsed))]
+        return stored
+
+
+def _priority(event: Terminal | Progress) -> tuple[int, int, bool]:
+    """The newest word goes first, so that the monitor is not told of one that the same page takes back."""
+    if isinstance(event, Progress):
+        return (1 if event.needs_lookup else 2), 0, False
+    return 0, -(event.order or 0), not event.final

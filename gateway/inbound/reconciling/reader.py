@@ -1,0 +1,129 @@
+"""Reads a provider's lists page by page, and its webhook's state, within the rate that polling also uses."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from email.utils import parsedate_to_datetime
+from functools import partial
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from gateway.inbound.provider_api import BURST, AskFailed
+from gateway.inbound.sources import Source
+from gateway.providers import payload
+from gateway.providers.lists import Listing, Page, Row
+from gateway.providers.model import ApprovalRef, Progress, Terminal
+from gateway.providers.payload import Malformed
+from gateway.providers.provider import Request
+from gateway.providers.webhooks import Problem, Webhook, WebhookState
+from gateway.store import Store
+from gateway.store.sweeps import Sweeps, Walk
+
+T = TypeVar("T")
+MAX_PAGES = 5000
+MAX_PAGE_BYTES = 16 << 20
+PAGE_DEADLINE = 30.0
+TRIES = 5
+LONGEST_NAP = 5.0
+
+
+class PagesRepeat(AskFailed):
+    pass
+
+
+class Reader:
+    def __init__(self, source: Source, store: Store | None, tell: Callable[[str], None] | None = None) -> None:
+        """Without a store it keeps to the rate by itself. With someone to `tell`, a failed page is tried again."""
+        assert source.api is not None
+        self.source, self._api, self._store, self._tell = source, source.api, store, tell
+        self._next_turn = 0.0
+
+    async def pages(self, listing: Listing, walk: Walk) -> AsyncIterator[tuple[list[Row], Walk]]:
+        """Each page's rows since `walk.since`, and the walk as it stands after them. Raises AskFailed."""
+        cursors = {walk.cursor}
+        while len(cursors) <= MAX_PAGES:
+            page, their_time = await self._with_retries(partial(self.page, listing, walk.since, walk.cursor))
+            try:
+                rows = page.since(walk.since)
+            except Malformed as error:
+                raise AskFailed(f"the answer cannot be read: {error}") from None
+            trend = walk.trend.after(page)
+            cursor = None if listing.of_events and trend.has_passed(walk.since) else page.cursor
+            walk = replace(walk, began_at=min(walk.began_at, their_time or walk.began_at), cursor=cursor, trend=trend)
+            yield rows, walk
+            if cursor is None:
+                return
+            if cursor in cursors:
+                raise PagesRepeat("the pages repeat")
+            cursors.add(cursor)
+        raise AskFailed(f"the list has not ended after {MAX_PAGES} pages")
+
+    async def page(self, listing: Listing, since: int, cursor: str | None) -> tuple[Page, int | None]:
+        """One page, and the provider's time when it answered."""
+
+        def build(token: str | None) -> Request:
+            return listing.request(since, cursor, token, time.time())
+
+        answer = await self._in_turn(partial(self._api.fetch, build, deadline=PAGE_DEADLINE, max_bytes=MAX_PAGE_BYTES))
+        try:
+            return listing.read(answer.body, answer.headers), _end_of_second(answer.headers.get("date"))
+        except Malformed as error:
+            raise AskFailed(f"the answer cannot be read: {error}") from None
+
+    async def look_up(self, ref: ApprovalRef) -> tuple[Terminal | Progress, bytes]:
+        return await self._in_turn(partial(self._api.look_up, ref, {}))
+
+    async def webhook(self, webhook: Webhook) -> tuple[WebhookState, list[Problem]]:
+        *others, last = webhook.places()
+        for place in others:
+            try:
+                return await self._webhook_at(webhook, place)
+            except AskFailed as error:
+                if error.status not in (403, 404):
+                    raise
+        return await self._webhook_at(webhook, last)
+
+    async def _webhook_at(
+        self, webhook: Webhook, place: Callable[[str | None, float], Request]
+    ) -> tuple[WebhookState, list[Problem]]:
+        body = await self._in_turn(partial(self._api.ask, lambda token: place(token, time.time())))
+        try:
+            return webhook.read(payload.parse_object(body))
+        except Malformed as error:
+            raise AskFailed(f"the answer cannot be read: {error}") from None
+
+    async def _with_retries(self, ask: Callable[[], Awaitable[T]]) -> T:
+        for attempt in range(TRIES - 1):
+            try:
+                return await ask()
+            except AskFailed as error:
+                may_pass = not error.status or error.status >= 500 or error.status == 429
+                if not (error.pause or (self._tell and may_pass)):
+                    raise
+                pause = error.pause or 2.0**attempt
+                if self._tell:
+                    self._tell(f"{error}; trying again in {pause:g} s")
+                await asyncio.sleep(pause + 0.01)
+        return await ask()
+
+    async def _in_turn(self, ask: Callable[[], Awaitable[T]]) -> T:
+        if self._store is None:
+            await asyncio.sleep(self._next_turn - time.monotonic())
+            self._next_turn = time.monotonic() + 60 / self._api.per_minute
+            return await ask()
+        while wait := await Sweeps(self._store.link).take_turn(self.source.name, self._api.per_minute, BURST):
+            await asyncio.sleep(min(wait, LONGEST_NAP))
+        try:
+            return await ask()
+        except AskFailed as error:
+            if error.pause:
+                await self._store.approvals.pause_polls(self.source.name, error.pause)
+            raise
+
+
+def _end_of_second(date: str | None) -> int | None:
+    try:
+        return int(parsedate_to_datetime(date or "").timestamp()) * 1000 + 999
+    except (ValueError, OverflowError):
+        return None

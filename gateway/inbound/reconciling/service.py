@@ -1,0 +1,229 @@
+"""Runs the sweeps and the webhook checks, each on one instance at a time, and says how they stand."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gateway.clock import now_ms
+from gateway.inbound.provider_api import AskFailed
+from gateway.inbound.reconciling.books import Books, Finding
+from gateway.inbound.reconciling.plans import plan_for
+from gateway.inbound.reconciling.reader import PagesRepeat, Reader
+from gateway.inbound.sources import Source
+from gateway.logs import Throttle, log
+from gateway.metrics import Metrics
+from gateway.providers.lists import Listing
+from gateway.providers.webhooks import Webhook
+from gateway.settings.schema import ReconcileSettings
+from gateway.store import Store
+from gateway.store.commits import Overtaken
+from gateway.store.sweeps import LEASE, Bookmark, Hold, Sweeps, Swept, Tally, Walk, WebhookReport, queue_of
+from gateway.worker import surviving
+
+# Each sweep begins this many seconds before the last one did, for rows that a provider shows late.
+OVERLAP = 300.0
+# A look-back rests for this many intervals.
+SLOWER = 10
+WEBHOOK_SECONDS = 300.0
+RETRY_SECONDS = 60.0
+# The pulse wakes a job that is due. This is for one that the store has lost.
+IDLE_SECONDS = 30.0
+_UNREADABLE = "The webhook's state cannot be read"
+
+
+class Status(Struct, frozen=True):
+    """How one source stands. Times are milliseconds since the epoch."""
+
+    on: bool = False
+    skipped: str | None = None  # Why it is not swept, although RECONCILE_INTERVAL is set.
+    since: int | None = None  # When it was turned on.
+    agreed_until: int | None = None  # None until a first sweep has ended.
+    last: Swept | None = None
+    last_look_back: Swept | None = None  # Fireblocks' slower sweep for late changes.
+    webhook: WebhookReport | None = None  # None where the settings name no webhook.
+
+    @property
+    def failure(self) -> str | None:
+        return next((swept.failure for swept in (self.last, self.last_look_back) if swept and swept.failure), None)
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    source: Source
+    listing: Listing
+    reach: float  # How many seconds before the last agreement it begins.
+    rest: float
+    looks_back: bool = False
+
+    @property
+    def job(self) -> str:
+        return f"{self.source.name}:{'look-back' if self.looks_back else self.listing.name}"
+
+
+class Reconciling:
+    def __init__(
+        self, settings: ReconcileSettings, store: Store, sources: Mapping[str, Source], books: Books, metrics: Metrics
+    ) -> None:
+        self._store, self._records, self._books, self._sources = store, Sweeps(store.link), books, sources
+        self._interval, self._started_at = settings.interval, now_ms()
+        self._plans = {name: plan_for(source) for name, source in sources.items() if source.account}
+        self._sweeps: list[_Sweep] = []
+        for name, plan in self._plans.items():
+            for listing in plan.listings:
+                if interval := settings.interval:
+                    self._sweeps.append(_Sweep(sources[name], listing, OVERLAP, interval))
+                if interval and not listing.of_events:
+                    self._sweeps.append(_Sweep(sources[name], listing, settings.lookback, SLOWER * interval, True))
+        self._webhook_jobs = {name: f"{name}:webhook" for name, plan in self._plans.items() if plan.webhook}
+        self._webhook_rest = min(WEBHOOK_SECONDS, SLOWER * (settings.interval or WEBHOOK_SECONDS))
+        news = (Finding.MISSING, Finding.DIFFERENT, Finding.UNREADABLE)
+        self._found = metrics.counters("reconciled", "Rows that were news.", provider=self._plans, finding=news)
+        self._ended = metrics.counters("sweeps", "Sweeps of a list.", provider=self._plans, result=("ok", "failed"))
+        self._failures = Throttle(5, 60)
+
+    async def status(self) -> dict[str, Status]:
+        """For each account of a provider that decides approvals. Raises StoreUnavailable."""
+        bookmarks, reports = await asyncio.gather(
+            self._bookmarks(self._sweeps), self._records.records(self._webhook_jobs.values(), WebhookReport)
+        )
+        return {name: self._status_of(name, bookmarks, reports) for name in self._plans}
+
+    def _status_of(self, name: str, bookmarks: Mapping[str, Bookmark], reports: Mapping[str, WebhookReport]) -> Status:
+        plan, sweeps = self._plans[name], [sweep for sweep in self._sweeps if sweep.source.name == name]
+        webhook = reports.get(self._webhook_jobs[name], WebhookReport()) if plan.webhook else None
+        if plan.webhook_needs:
+            webhook = WebhookReport(problems=[f"{_UNREADABLE}. Set {plan.webhook_needs}."])
+        if not sweeps:
+            skipped = f"Its sweep needs {plan.sweep_needs}." if self._interval and plan.sweep_needs else None
+            return Status(skipped=skipped, webhook=webhook)
+        recent = [bookmarks[sweep.job] for sweep in sweeps if not sweep.looks_back]
+        return Status(
+            on=True,
+            since=min(bookmark.since for bookmark in recent),
+            agreed_until=min(bookmark.agreed_until or 0 for bookmark in recent) or None,
+            last=_together(recent),
+            last_look_back=_together([bookmarks[sweep.job] for sweep in sweeps if sweep.looks_back]),
+            webhook=webhook,
+        )
+
+    async def _bookmarks(self, sweeps: Sequence[_Sweep]) -> dict[str, Bookmark]:
+        """A job that was off when this instance started begins afresh. Time with no gateway running is not time off."""
+        jobs = [sweep.job for sweep in sweeps]
+        off = await self._records.marked_off() if jobs else {}
+        kept = await self._records.records(jobs, Bookmark)
+        was_off = {job for job, marked_at in off.items() if marked_at <= self._started_at}
+        return {job: kept[job] if job in kept and job not in was_off else Bookmark(self._started_at) for job in jobs}
+
+    def work(self) -> list[Coroutine[Any, Any, None]]:
+        work = [self._mark_others_off()]
+        work += [self._run(sweep.job, sweep.rest, partial(self._sweep, sweep)) for sweep in self._sweeps]
+        for name, plan in self._plans.items():
+            if self._interval and plan.sweep_needs:
+                log.warning("reconciling skips a provider", provider=name, needs=plan.sweep_needs)
+            if plan.webhook:
+                check = partial(self._check_webhook, name, plan.webhook)
+                work.append(self._run(self._webhook_jobs[name], self._webhook_rest, check))
+        return work
+
+    async def _mark_others_off(self) -> None:
+        running = {*(sweep.job for sweep in self._sweeps), *self._webhook_jobs.values()}
+        while True:
+            with surviving("reconciling"):
+                return await self._records.mark_others_off(running, self._started_at)
+            await asyncio.sleep(1)
+
+    async def _run(self, job: str, rest: float, do: Callable[[Hold], Awaitable[None]]) -> None:
+        due, due_within = asyncio.Event(), 0.0  # A start may have changed the settings, so each job runs at once.
+        self._store.pulse.wake_when_due(queue_of(job), due.set)
+        while True:
+            due.clear()
+            with surviving("reconciling"), contextlib.suppress(Overtaken):
+                hold, due_within = await self._records.claim(job, due_within), rest
+                if hold:
+                    await _holding(hold, do)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(IDLE_SECONDS, max(rest, LEASE))):
+                    await due.wait()
+
+    async def _sweep(self, sweep: _Sweep, hold: Hold) -> None:
+        name, reader = sweep.source.name, Reader(sweep.source, self._store)
+        bookmark = (await self._bookmarks([sweep]))[sweep.job]
+        since = max(bookmark.since, min(bookmark.agreed_until or 0, now_ms()) - round(sweep.reach * 1000))
+        walk = bookmark.walk or Walk(since, now_ms())
+        await hold.renew(bookmark)
+        try:
+            async for rows, further in reader.pages(sweep.listing, walk):
+                tally = await self._books.take(reader, sweep.listing, rows)
+                self._count(name, tally)
+                walk = replace(further, tally=walk.tally + tally)
+                if walk.cursor:
+                    await hold.renew(replace(bookmark, walk=walk))
+        except AskFailed as error:
+            # A cursor that the provider no longer takes would fail for ever, so the next try starts from the top.
+            resumes = walk.cursor and not isinstance(error, PagesRepeat) and error.status not in (400, 404, 410, 422)
+            advice = f"; {self._plans[name].list_advice}" if error.status in (401, 403, 404) else ""
+            last = Swept(now_ms(), walk.tally, f"listing its {sweep.listing.name} failed: {error}{advice}")
+            self._ended[name, "failed"].inc()
+            if (extra := self._failures.admit()) is not None:
+                log.warning("a sweep failed", provider=name, reason=last.failure, **extra)
+            bookmark = replace(bookmark, walk=walk if resumes else None, last=last)
+            return await hold.release(min(sweep.rest, RETRY_SECONDS), bookmark)
+        self._ended[name, "ok"].inc()
+        found = walk.tally
+        if found.missing or found.different or found.unreadable:
+            counts = {"missing": found.missing, "different": found.different, "unreadable": found.unreadable}
+            log.warning("a sweep found what no callback told us", provider=name, listed=found.listed, **counts)
+        # If our clock was ahead when it was turned on, that moment would lie in the provider's future.
+        turned_on = min(bookmark.since, walk.began_at)
+        return await hold.release(sweep.rest, Bookmark(turned_on, walk.began_at, None, Swept(now_ms(), found)))
+
+    def _count(self, name: str, tally: Tally) -> None:
+        self._found[name, Finding.MISSING].inc(tally.missing)
+        self._found[name, Finding.DIFFERENT].inc(tally.different)
+        self._found[name, Finding.UNREADABLE].inc(tally.unreadable)
+
+    async def _check_webhook(self, name: str, webhook: Webhook, hold: Hold) -> None:
+        job, rest = self._webhook_jobs[name], self._webhook_rest
+        before = (await self._records.records([job], WebhookReport)).get(job, WebhookReport())
+        try:
+            state, problems = await Reader(self._sources[name], self._store).webhook(webhook)
+            report = WebhookReport(state, [problem.sentences for problem in problems], now_ms())
+        except AskFailed as error:
+            # What was last known still stands: a failed read must not clear an alert.
+            known = [problem for problem in before.problems if not problem.startswith(_UNREADABLE)]
+            report = replace(before, problems=[*known, self._plans[name].unreadable_webhook(error).sentences])
+            rest = min(rest, RETRY_SECONDS)
+        await hold.release(rest, report)
+        for problem in report.problems:
+            if problem not in before.problems:
+                log.warning("the webhook has a problem at the provider", provider=name, reason=problem)
+
+
+async def _holding(hold: Hold, do: Callable[[Hold], Awaitable[None]]) -> None:
+    """Renews the lease while the work goes on, and stops the work if it cannot."""
+    work = asyncio.ensure_future(do(hold))
+    try:
+        while not (await asyncio.wait([work], timeout=LEASE / 3))[0]:
+            await hold.renew()
+        work.result()
+    except BaseException:
+        work.cancel()
+        await asyncio.gather(work, return_exceptions=True)
+        with surviving("reconciling"), contextlib.suppress(Overtaken):
+            await hold.release(1)  # So that the next to try need not wait for the lease to end.
+        raise
+
+
+def _together(bookmarks: Sequence[Bookmark]) -> Swept | None:
+    """The last sweeps of a source's lists, as one."""
+    ended = [bookmark.last for bookmark in bookmarks if bookmark.last]
+    if not ended:
+        return None
+    failure = next((swept.failure for swept in ended if swept.failure), None)
+    return Swept(max(swept.at for swept in ended), sum((swept.tally for swept in ended), Tally()), failure)
