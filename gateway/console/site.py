@@ -14,18 +14,23 @@ from starlette.routing import Route
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import new_operation
 from gateway.api.routing import as_refusal, capped_body
+from gateway.api.shapes import prefix_of
+from gateway.api.tracing import actor_of
 from gateway.console import filters, pages
-from gateway.console.pages import Page, Visit
 from gateway.console.session import LIFETIME, Sessions
-from gateway.errors import Refusal, not_found
+from gateway.console.visit import Handler, Page, Visit
+from gateway.errors import Refusal, not_found, store_unavailable
 from gateway.logs import log
+from gateway.masterkey import WrongMasterKey
 from gateway.providers.model import digest
 from gateway.services import Services
 from gateway.settings.schema import ApiKey
 from gateway.store import StoreUnavailable
+from gateway.store.audit import Via
+from gateway.store.sign_ins import EndedSignIns
 
 SESSION_COOKIE, SIGN_IN_COOKIE = "console_session", "console_sign_in"
-SIGN_IN = "/console/sign-in"
+HOME, SIGN_IN = "/console", "/console/sign-in"
 _HEADERS = {
     "content-security-policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
     "connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'",
@@ -33,17 +38,23 @@ _HEADERS = {
     "referrer-policy": "same-origin",
     "cache-control": "no-store",
 }
-_STATIC = {"console.css": "text/css", "refresh.js": "text/javascript", "icon.svg": "image/svg+xml"}
+_STATIC = {
+    "console.css": "text/css",
+    "refresh.js": "text/javascript",
+    "continue.js": "text/javascript",
+    "icon.svg": "image/svg+xml",
+}
 Endpoint = Callable[[Request], Awaitable[Response]]
 
 
 class Site:
     def __init__(self, services: Services, keyring: Keyring) -> None:
         self._services, self._keyring = services, keyring
-        self._sessions = Sessions(services.master.session_key, keyring)
+        self._sessions = Sessions(services.master.session_key, keyring, EndedSignIns(services.store.link))
         self._templates = jinja2.Environment(
             loader=jinja2.PackageLoader("gateway.console"),
             autoescape=True,
+            finalize=filters.visible,
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
@@ -52,24 +63,27 @@ class Site:
         self._templates.filters.update(filters.FILTERS)
         self._templates.globals.update(development=services.settings.development, new_operation=new_operation)
 
-    def guarded(self, handler: Callable[[Visit], Awaitable[Page | str]]) -> Endpoint:
-        """A GET needs the read scope. A POST needs write, and ends in a redirect to the path that it returns."""
+    def guarded(self, handler: Handler) -> Endpoint:
+        """A GET needs the read scope, and a POST needs write."""
 
         async def endpoint(request: Request) -> Response:
             cookie = request.cookies.get(SESSION_COOKIE, "")
-            key = self._sessions.key_of(cookie)
-            if key is None:
-                return _redirect(SIGN_IN)
+            if (sign_in := await self._sessions.find(cookie)) is None:
+                return _redirect(request, SIGN_IN)
+            key = sign_in.key
             try:
                 form = await self._form(request, cookie) if request.method == "POST" else {}
                 require(key, "write" if request.method == "POST" else "read")
+                if not sign_in.checked and handler not in pages.WITHOUT_THE_STORE:
+                    raise store_unavailable()
                 result = await handler(Visit(self._services, request, key, form, _operation(form)))
-            except (Refusal, StoreUnavailable) as error:
+            except (Refusal, StoreUnavailable, WrongMasterKey) as error:
                 return self._refused(request, as_refusal(error), key, cookie)
+            if request.method == "POST" and not (isinstance(result, Page) and result.status >= 400):
+                log.info("console action", action=handler.__name__, by=key.name, path=request.scope["path"])
             if isinstance(result, Page):
                 return self._render(request, result, key, cookie)
-            log.info("console action", action=handler.__name__, by=key.name, path=request.scope["path"])
-            return _redirect(result)
+            return _redirect(request, result) if isinstance(result, str) else result
 
         return endpoint
 
@@ -79,24 +93,32 @@ class Site:
             try:
                 key = self._keyring.identify((await self._form(request, cookie)).get("key", ""), request)
                 require(key, "read")
-                return _with_cookie(_redirect("/console"), request, SESSION_COOKIE, self._sessions.open(key))
+                if earlier := await self._sessions.find(request.cookies.get(SESSION_COOKIE, "")):
+                    await self._sessions.end(earlier)  # Its cookie is replaced, so nobody could sign out of it.
+                await self._record(request, key, "sign_in")
+                return _with_cookie(_redirect(request, HOME), request, SESSION_COOKIE, self._sessions.open(key))
             except Refusal as error:
                 refusal = error
         cookie = cookie if re.fullmatch("[0-9a-f]{32}", cookie) else secrets.token_hex(16)
-        page = Page("sign_in", {"refusal": refusal, "has_keys": any(self._keyring)})
-        response = self._render(request, page, None, cookie, refusal.status if refusal else 200)
-        return _with_cookie(response, request, SIGN_IN_COOKIE, cookie)
+        page = Page("sign_in", {"refusal": refusal, "has_keys": any(self._keyring)}, refusal.status if refusal else 200)
+        return _with_cookie(self._render(request, page, None, cookie), request, SIGN_IN_COOKIE, cookie)
 
     async def sign_out(self, request: Request) -> Response:
         cookie = request.cookies.get(SESSION_COOKIE, "")
-        response = _redirect(SIGN_IN)
-        if key := self._sessions.key_of(cookie):
-            try:
-                await self._form(request, cookie)
-            except Refusal as refusal:
-                return self._refused(request, refusal, key, cookie)
-            response.delete_cookie(SESSION_COOKIE, "/console", httponly=True, samesite="strict")
+        if (sign_in := await self._sessions.find(cookie)) is None:
+            return _redirect(request, SIGN_IN)
+        try:
+            await self._form(request, cookie)
+        except Refusal as refusal:
+            return self._refused(request, refusal, sign_in.key, cookie)
+        everywhere = await self._sessions.end(sign_in)
+        await self._record(request, sign_in.key, "sign_out")
+        response = _redirect(request, SIGN_IN if everywhere else SIGN_IN + "?done=signed-out-here")
+        response.delete_cookie(SESSION_COOKIE, prefix_of(request) + HOME, httponly=True, samesite="strict")
         return response
+
+    async def _record(self, request: Request, key: ApiKey, action: str) -> None:
+        await self._services.store.audit.record(actor_of(request, key, Via.CONSOLE), action)
 
     async def _form(self, request: Request, cookie: str) -> dict[str, str]:
         form = dict(parse_qsl((await capped_body(request)).decode(errors="replace")))
@@ -106,19 +128,20 @@ class Site:
         return form
 
     def _refused(self, request: Request, refusal: Refusal, key: ApiKey, cookie: str) -> Response:
-        return self._render(request, Page("refused", {"refusal": refusal}), key, cookie, refusal.status)
+        return self._render(request, Page("refused", {"refusal": refusal}, refusal.status), key, cookie)
 
-    def _render(self, request: Request, page: Page, key: ApiKey | None, cookie: str, status: int = 200) -> Response:
+    def _render(self, request: Request, page: Page, key: ApiKey | None, cookie: str) -> Response:
         html = self._templates.get_template(f"{page.template}.html").render(
             page.values,
             who=key.name if key else None,
             can_write=bool(key and "write" in key.scopes),
             csrf=self._sessions.csrf_token(cookie),
-            path=request.scope["path"],
+            root=prefix_of(request),
+            path=request.scope["path"].removeprefix(request.scope.get("root_path", "")),
             query=request.query_params,
             notice=pages.NOTICES.get(request.query_params.get("done", "")),
         )
-        return HTMLResponse(html, status, _HEADERS)
+        return HTMLResponse(html, page.status, _HEADERS)
 
 
 def console_routes(services: Services, keyring: Keyring) -> list[Route]:
@@ -134,7 +157,7 @@ def console_routes(services: Services, keyring: Keyring) -> list[Route]:
         Route(SIGN_IN, site.sign_in, methods=["GET", "POST"]),
         Route("/console/sign-out", site.sign_out, methods=["POST"]),
         Route("/console/static/{name}", static),
-        *(Route("/console" + path, site.guarded(page), methods=[method]) for method, path, page in pages.ROUTES),
+        *(Route(HOME + path, site.guarded(page), methods=[method]) for method, path, page in pages.ROUTES),
     ]
 
 
@@ -143,11 +166,11 @@ def _operation(form: dict[str, str]) -> str:
     return digest(form.get("operation") or new_operation())[:26]
 
 
-def _redirect(path: str) -> Response:
-    return RedirectResponse(path, 303, _HEADERS)
+def _redirect(request: Request, path: str) -> Response:
+    return RedirectResponse(prefix_of(request) + path, 303, _HEADERS)
 
 
 def _with_cookie(response: Response, request: Request, name: str, value: str) -> Response:
-    secure = request.scope["scheme"] == "https"
-    response.set_cookie(name, value, LIFETIME, path="/console", secure=secure, httponly=True, samesite="strict")
+    secure, path = request.scope["scheme"] == "https", prefix_of(request) + HOME
+    response.set_cookie(name, value, LIFETIME, path=path, secure=secure, httponly=True, samesite="strict")
     return response

@@ -1,51 +1,12 @@
 """The console in headless Chromium."""
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from tests.console.support import MARKUP, fits_a_phone
 from tests.support import calls
 from tests.support.calls import decide
-from tests.support.processes import API_KEY, wait_for
-
-MARKUP = '"><img src=x onerror=alert(1)><script>alert(2)</script>'
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def browser(need):
-    executable = need("chromium")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
-        yield browser
-        browser.close()
-
-
-@pytest.fixture
-def sign_in(browser):
-    """Returns a signed-in page. Any dialog, CSP violation or request to another host fails the test."""
-    context, complaints = browser.new_context(), []
-
-    def sign_in(gateway):
-        page = context.new_page()
-        page.on("dialog", lambda dialog: complaints.append(dialog.message))
-        page.on("console", lambda message: "Content Security" in message.text and complaints.append(message.text))
-        page.on("request", lambda request: request.url.startswith(gateway.url) or complaints.append(request.url))
-        page.goto(gateway.url + "/console")
-        page.get_by_label("API key").fill(API_KEY)
-        page.keyboard.press("Enter")
-        expect(page.get_by_role("heading", name="Overview")).to_be_visible()
-        return page
-
-    yield sign_in
-    context.close()
-    assert complaints == []
-
-
-def fits_a_phone(page):
-    page.set_viewport_size({"width": 360, "height": 700})
-    return page.evaluate("document.documentElement.scrollWidth <= 360")
+from tests.support.processes import wait_for
 
 
 def test_the_overview_refreshes_itself_and_shows_what_is_broken(lab, sign_in):

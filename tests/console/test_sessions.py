@@ -1,13 +1,12 @@
 """Cookies, scopes and CSRF."""
 
-import re
-
 import httpx
 import pytest
 
 from gateway.console import pages
+from tests.console.support import post, sign_in, token
 from tests.support.calls import decide
-from tests.support.processes import API_KEY
+from tests.support.processes import API_KEY, wait_for
 
 REDRIVE = "/console/approval/redrive?provider=dfns&subjectId=sig-1"
 
@@ -27,16 +26,6 @@ def gateway(module_lab):
 def client(gateway):
     with httpx.Client(base_url=gateway.url, trust_env=False) as client:
         yield client
-
-
-def token(client, path):
-    return re.search(r'name="csrf" value="(\w+)"', client.get(path).text)[1]
-
-
-def sign_in(client, key, **headers):
-    return client.post(
-        "/console/sign-in", data={"key": key, "csrf": token(client, "/console/sign-in")}, headers=headers
-    )
 
 
 @pytest.mark.parametrize(("method", "path"), [route[:2] for route in pages.ROUTES])
@@ -83,3 +72,47 @@ def test_the_overview_works_without_the_store(lab):
     sign_in(gateway.http, API_KEY)
     assert "The store is unavailable" in gateway.http.get("/console").text
     assert gateway.http.get("/console/approvals").status_code == 503
+
+
+def test_signing_in_again_ends_the_sign_in_that_it_replaces(gateway, client):
+    sign_in(client, API_KEY)
+    earlier = client.cookies["console_session"]
+    sign_in(client, API_KEY)
+    assert (opens(gateway, earlier), opens(gateway, client.cookies["console_session"])) == (False, True)
+
+
+def opens(gateway, cookie):
+    return gateway.http.get("/console", headers={"cookie": f"console_session={cookie}"}).status_code == 200
+
+
+def test_signing_out_ends_a_copy_of_the_cookie_on_every_instance(lab):
+    store = lab.store()
+    one, other = (lab.gateway(GATEWAY_REDIS_URL=store.url) for _ in range(2))
+
+    def signed_in_and_out():
+        sign_in(one.http, API_KEY)
+        cookie = one.http.cookies["console_session"]
+        assert opens(other, cookie)
+        return cookie, post(one.http, "/console/sign-out").headers["location"]
+
+    first, _ = signed_in_and_out()
+    assert (opens(one, first), opens(other, first)) == (False, False)
+    [mark] = store.client.keys("*signed-out*")
+    assert 0 < store.client.ttl(mark) <= 8 * 3600
+
+    store.kill()
+    assert (opens(one, first), opens(other, first)) == (False, False)
+    second, landing = signed_in_and_out()
+    assert not opens(one, second)
+    assert "other instances will learn of it" in one.http.get(landing).text
+    store.start()
+    wait_for(lambda: not opens(other, second))
+    wait_for(lambda: len(one.data("GET", "/audit", params={"filter[action]": "sign_out"})) == 2)
+
+
+def test_a_body_needs_its_own_scope(gateway, client):
+    [callback] = gateway.data("GET", "/callbacks", params={"filter[subjectId]": "sig-1"})
+    sign_in(client, "read-key")
+    here = f"/console/callbacks/{callback['id']}"
+    assert "signatureRequest" not in client.get(here).text
+    assert [client.get(here + rest).status_code for rest in ("", "/body", "/download")] == [200, 403, 403]

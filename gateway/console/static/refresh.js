@@ -1,4 +1,4 @@
-// Keeps the overview current without a reload, so that scroll position, focus and typed text stay.
+// Keeps a page current without a reload, so that scroll position, focus and typed text stay.
 const INTERVAL_MS = 3000;
 
 async function refresh() {
@@ -12,6 +12,7 @@ async function refresh() {
     live.replaceChildren(...fresh.childNodes);
     [...live.querySelectorAll("a")].find((link) => link.href === focused)?.focus({ preventScroll: true });
     offline.hidden = true;
+    if ("finished" in fresh.dataset) return;
   } catch {
     offline.hidden = false;
   }

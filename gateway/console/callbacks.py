@@ -1,0 +1,69 @@
+"""The pages that show what providers sent, and recheck the quarantine."""
+
+from starlette.responses import Response
+
+from gateway.api import callbacks
+from gateway.api.auth import require
+from gateway.console.filters import filters_in
+from gateway.console.visit import Page, Visit
+from gateway.inbound.evidence import Content
+from gateway.providers.model import Outcome
+from gateway.store.inbox import QUARANTINED
+
+MAX_SHOWN_BYTES = 64 << 10
+
+
+async def list_callbacks(visit: Visit) -> Page:
+    services, paging = visit.services, visit.query(callbacks.CallbackFilter)
+    found, total = await callbacks.find(services, paging)
+    values = {
+        "callbacks": [callbacks.view(callback) for callback in found],
+        "total": total,
+        "paging": paging,
+        "choices": visit.source_choices(services.sources) | {"outcome": Outcome},
+        "quarantined": sum((await services.store.inbox.usage()).quarantined.values()),
+        "can_recheck": paging.outcome in (None, *QUARANTINED),
+    }
+    return Page("callbacks", values)
+
+
+async def list_refusals(visit: Visit) -> Page:
+    return Page("refusals", {"refusals": await visit.services.store.activity.refusals()})
+
+
+async def show_callback(visit: Visit) -> Page:
+    return await _page(visit, None)
+
+
+async def show_body(visit: Visit) -> Page:
+    return await _page(visit, await _read(visit))
+
+
+async def download_body(visit: Visit) -> Response:
+    return callbacks.download(visit.path("id"), (await _read(visit)).body)
+
+
+async def recheck(visit: Visit) -> Page:
+    ignore_time = "ignoreTime" in visit.form
+    result = await callbacks.recheck(visit.services, visit.query(callbacks.CallbackFilter), ignore_time=ignore_time)
+    chosen = filters_in(visit.given())
+    await visit.record("recheck_callbacks", details=chosen | {"ignoreTime": ignore_time, "released": result.released})
+    return Page("rechecked", {"result": result})
+
+
+async def _read(visit: Visit) -> Content:
+    require(visit.key, "payloads")
+    content = await callbacks.content(visit.services, visit.path("id"))
+    await visit.services.store.audit.record_reading(visit.actor, "read_callback_body", visit.path("id"))
+    return content
+
+
+async def _page(visit: Visit, content: Content | None) -> Page:
+    values = {
+        "callback": callbacks.view(await callbacks.get(visit.services, visit.path("id"))),
+        "may_read": "payloads" in visit.key.scopes,
+        "headers": content and content.headers,
+        "body": content and content.body[:MAX_SHOWN_BYTES].decode(errors="surrogateescape"),
+        "limit": MAX_SHOWN_BYTES,
+    }
+    return Page("callback", values)

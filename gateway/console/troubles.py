@@ -1,0 +1,143 @@
+"""What is broken, in plain words. The overview says that all is well only when this finds nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gateway.approvals.watching import GIVE_UP_UNDECIDED
+from gateway.clock import now_ms
+from gateway.console.figures import OVERDUE_SECONDS, RECENT_MINUTES, Overview
+from gateway.console.filters import approval_url, counted, of_source, span, with_query
+from gateway.inbound.report import UNVERIFIED
+from gateway.providers.model import Outcome
+from gateway.services import Services
+
+_DAY_MS = 86_400_000
+_APPROVALS, _CALLBACKS, _REFUSALS = "/console/approvals", "/console/callbacks", "/console/refusals"
+# What a callback's outcome means when it keeps happening, and what to do about it.
+_TROUBLE = {
+    Outcome.BAD_SIGNATURE: ("signatures are failing", "Compare the secret or key set with the provider's."),
+    Outcome.UNVERIFIABLE: ("calls cannot be verified", "Set its secret, or check that its keys can be fetched."),
+    Outcome.FOREIGN: ("events name another tenant", "Check the workspace or domain pin."),
+    Outcome.TOO_LARGE: ("calls are over the size cap", "If they are real, raise GATEWAY_MAX_BODY_BYTES."),
+    Outcome.TIMEOUT: ("calls are too slow to arrive", "If they are real, check the proxy in front of the gateway."),
+    Outcome.FORBIDDEN: ("calls come from outside the allowlist", "Check it, and GATEWAY_TRUSTED_PROXIES."),
+    Outcome.MALFORMED: ("signed calls cannot be read", "See whether the provider changed its format."),
+    Outcome.LOOKUP_FAILED: ("events could not be looked up", "Run `custody-gateway doctor`."),
+}
+
+
+@dataclass(frozen=True)
+class Trouble:
+    title: str
+    advice: str
+    link: str | None = None
+    grave: bool = True
+
+
+def troubles(services: Services, overview: Overview) -> list[Trouble]:
+    found = [*_store(services, overview), *_monitor(services, overview), *_endpoints(overview), *_unheard(overview)]
+    for name in services.sources:
+        found += [*_calls(name, overview), *_provider(services, name, overview)]
+    return sorted(found, key=lambda trouble: not trouble.grave)
+
+
+def _store(services: Services, overview: Overview) -> Iterator[Trouble]:
+    spool, damaged = services.spool, overview.damaged
+    if overview.store_problem:
+        yield Trouble("The store is unavailable", f"{overview.store_problem}. Calls wait in the spool meanwhile.")
+    if spool.left_behind:
+        advice = "Start once with the old key in GATEWAY_MASTER_KEY_PREVIOUS."
+        yield Trouble("The spool holds calls that this master key does not open", advice)
+    elif size := spool.size():
+        advice = f"{size:,} bytes of them are on this machine, and have yet to be written to the store."
+        yield Trouble("Calls wait in the spool", advice, grave=False)
+    if damaged.count:
+        names = ", ".join(damaged.names) + " and more" * (damaged.count > len(damaged.names))
+        title = f"{counted(damaged.count, 'damaged record was', 'damaged records were')} set aside"
+        yield Trouble(title, f"The store's hash `damaged` keeps {names}. Remove each from it once it is dealt with.")
+
+
+def _monitor(services: Services, overview: Overview) -> Iterator[Trouble]:
+    unsettled, latest = overview.unsettled, overview.latest
+    waited = (now_ms() - (unsettled.oldest_since or now_ms())) / 1000
+    waiting = f"{unsettled.count:,} waiting, the oldest for {span(waited)}. They are kept and retried."
+
+    def listed(state: str) -> str:
+        return with_query(_APPROVALS, {"filter[dispatchState]": state})
+
+    if services.signaller.monitor_is_missing:
+        advice = (
+            "This store has had an outside monitor, so decisions stay owed to it. Set MONITOR_URL again, or set "
+            "MONITOR_KIND=builtin to settle them without it."
+        )
+        yield Trouble("The monitor is missing", advice, listed("pending"))
+    elif unsettled.count and latest.get("monitor:retryable", 0) > latest.get("monitor:settled", 0):
+        errors = [signal.error for signal in unsettled.oldest.signals if signal.error] if unsettled.oldest else []
+        yield Trouble("The monitor is down" + (f": {errors[0]}" if errors else ""), waiting, listed("pending"))
+    elif waited > OVERDUE_SECONDS:
+        yield Trouble("Decisions are slow to settle", waiting, listed("pending"), grave=False)
+    for state, verb in (("refused", "refused"), ("unmatched", "does not know")):
+        if count := overview.turned_down.get(state):
+            title = f"The monitor {verb} {counted(count, 'decision')}"
+            yield Trouble(title, "Mend the cause, then redrive.", listed(state), grave=state == "refused")
+
+
+def _endpoints(overview: Overview) -> Iterator[Trouble]:
+    if late := overview.outbox_overdue:
+        advice = f"After {span(OVERDUE_SECONDS)} no delivery has been queued. Look for errors in the gateway's log."
+        yield Trouble(f"{counted(late, 'event is', 'events are')} overdue in the outbox", advice)
+    for endpoint in overview.endpoints:
+        if endpoint.auto_disabled:
+            title = f"Endpoint {endpoint.display_name or endpoint.id} was disabled: {endpoint.disabled_reason}"
+            advice = "Mend the receiver, resume it, and recover what it missed."
+            yield Trouble(title, advice, f"/console/endpoints/{endpoint.id}")
+    for health in overview.deliveries:
+        name = f"Endpoint {health.endpoint.display_name or health.endpoint.id}"
+        link, owed = f"/console/endpoints/{health.endpoint.id}", counted(health.owed, "delivery is", "deliveries are")
+        if health.failing and health.owed:
+            yield Trouble(f"{name} is failing", f"{owed} kept and retried.", link, grave=False)
+        elif health.overdue:
+            advice = f"{owed} owed, {health.overdue:,} of them for events over {span(OVERDUE_SECONDS)} old."
+            yield Trouble(f"{name} is behind", advice, link, grave=False)
+        if health.lacks_events:
+            yield Trouble(f"{name} lacks events that were given up", "Mend the receiver, then recover them.", link)
+
+
+def _unheard(overview: Overview) -> Iterator[Trouble]:
+    if (age := now_ms() - overview.latest.get("missed_route", 0)) < _DAY_MS:
+        advice = f"The last one was {span(age / 1000)} ago. Check the webhook's URL at the provider."
+        yield Trouble("A callback came to a route that does not exist", advice, _REFUSALS, grave=False)
+    if (oldest := overview.longest_awaiting) and (age := now_ms() - oldest.rank // 1000) >= GIVE_UP_UNDECIDED:
+        title = f"{oldest.ref.source}: an approval has had no decision for {span(age / 1000)}"
+        yield Trouble(title, "Ask the provider, or dismiss it.", approval_url(oldest.ref), grave=False)
+
+
+def _calls(name: str, overview: Overview) -> Iterator[Trouble]:
+    for outcome, (what, advice) in _TROUBLE.items():
+        if count := overview.count(f"{name}:{outcome}", RECENT_MINUTES):
+            # Anyone can send a bad call. It is grave only while no good one has followed.
+            grave = outcome in UNVERIFIED and overview.still_failing(name, outcome)
+            what = what if grave or outcome not in UNVERIFIED else what.replace(" are ", " were ")
+            advice = f"{count:,} in the last {RECENT_MINUTES} minutes. {advice}"
+            yield Trouble(f"{name}: {what}", advice, _REFUSALS, grave)
+    if held := overview.in_quarantine(name):
+        commonest = max(Outcome, key=lambda outcome: overview.quarantined.get((name, outcome), 0))
+        advice = "Real ones are released once the setting is mended. Purge the rest, or let them expire."
+        link = with_query(_CALLBACKS, of_source(name) | {"filter[outcome]": commonest})
+        yield Trouble(f"{name}: {counted(held, 'call is', 'calls are')} in quarantine", advice, link, grave=False)
+
+
+def _provider(services: Services, name: str, overview: Overview) -> Iterator[Trouble]:
+    keys, latest = services.sources[name].keys, overview.latest
+    if keys.problem:
+        yield Trouble(f"{name}: its keys cannot be fetched", f"{keys.problem}.", grave=not keys.keys)
+    failed, *worked = (latest.get(f"poll:{name}:{result}", 0) for result in ("failed", "pending", "decided"))
+    if overview.count(f"poll:{name}:failed", RECENT_MINUTES) and failed > max(worked):
+        yield Trouble(f"{name}: polling is failing", "Run `custody-gateway doctor`.", grave=False)
+    if now_ms() - latest.get(f"poll:{name}:given_up", 0) < _DAY_MS:
+        advice = "Polling ended without a final word. Ask the provider."
+        link = with_query(_APPROVALS, of_source(name) | {"filter[status]": "pending"})
+        yield Trouble(f"{name}: an approval was given up on", advice, link, grave=False)
+    if (age := now_ms() - latest.get(f"reversal:{name}", 0)) < _DAY_MS:
+        advice = f"The last one was {span(age / 1000)} ago. Check whether money moved on the earlier word."
+        yield Trouble(f"{name}: a decision was reversed", advice, "/console/reversals", grave=False)

@@ -1,0 +1,86 @@
+"""What a page is given, and what it gives back."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, TypeVar
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.api.approvals import DEFAULT_ACCOUNT
+from gateway.api.tracing import actor_of
+from gateway.errors import invalid
+from gateway.services import Services
+from gateway.settings.schema import ApiKey
+from gateway.store.audit import Actor, Details, Via
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Page:
+    template: str
+    values: Mapping[str, Any]
+    status: int = 200
+
+
+@dataclass(frozen=True)
+class Visit:
+    services: Services
+    request: Request
+    key: ApiKey
+    form: Mapping[str, str]
+    operation: str
+
+    def path(self, name: str) -> str:
+        return str(self.request.path_params[name])
+
+    def given(self) -> dict[str, str]:
+        """The query. A form sends its empty fields too, and pasted ids come with stray spaces."""
+        fields = {name: value.strip() for name, value in self.request.query_params.items() if name != "done"}
+        return {name: value for name, value in fields.items() if value}
+
+    def query(self, kind: type[T]) -> T:
+        given = self.given()
+        times = {name: moment(name, given[name]) for name in given.keys() & {"filter[since]", "filter[until]"}}
+        return convert({**given, **times}, kind)
+
+    def source_choices(self, names: Iterable[str]) -> dict[str, Iterable[str]]:
+        """The providers and accounts that a filter offers."""
+        sources = [self.services.sources[name] for name in names]
+        return {
+            "provider": list(dict.fromkeys(source.provider.name for source in sources)),
+            "account": list(dict.fromkeys(source.account_name or DEFAULT_ACCOUNT for source in sources)),
+        }
+
+    @property
+    def actor(self) -> Actor:
+        return actor_of(self.request, self.key, Via.CONSOLE)
+
+    async def record(
+        self, action: str, target: str | None = None, fields: Iterable[str] = (), details: Details | None = None
+    ) -> None:
+        """Puts it in the audit trail, under the name that the API gives the same action."""
+        await self.services.store.audit.record(self.actor, action, target, fields, details)
+
+
+# A text is the path to go to next, without any prefix.
+Handler = Callable[[Visit], Awaitable[Page | Response | str]]
+
+
+def convert(fields: Mapping[str, object], kind: type[T]) -> T:
+    try:
+        return msgspec.convert(fields, kind, strict=False)
+    except msgspec.ValidationError as error:
+        raise invalid(f"That is not valid: {error}.", "Correct it and try again.") from None
+
+
+def moment(name: str, text: str) -> datetime:
+    """A browser's time field has no zone, and its label says UTC."""
+    try:
+        parsed = datetime.fromisoformat(text)
+    except ValueError:
+        raise invalid(f"{name} is not a date and time.", "Write it like 2026-05-19T07:32.") from None
+    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
