@@ -1,6 +1,6 @@
 """Publishing, the catalogue, recall and proofs."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -8,8 +8,10 @@ from gateway.api.auth import require
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.dispatcher.catalogue import state_of
-from gateway.dispatcher.proofs import Proof, build_proof
+from gateway.dispatcher.proofs import Proof, ProofEvidence, build_proof
 from gateway.dispatcher.publishing import Publication
+from gateway.errors import not_found
+from gateway.services import Services
 
 operations = Operations()
 
@@ -39,6 +41,27 @@ class Recalled(Struct, rename="camel"):
     supersedes: str
     reason: str
     recalled_by_user_id: str
+
+
+class ProofQuery(Struct):
+    evidence: Annotated[
+        Literal["true", "false"], Meta(description="Adds the provider's bytes. It needs the `payloads` scope.")
+    ] = "false"
+
+
+async def evidence_of(services: Services, event_id: str) -> ProofEvidence:
+    """The caller checks the scope `payloads`."""
+    if (event := await services.store.events.get(event_id)) is None:
+        raise not_found("event")
+    evidence, inbox = (
+        ProofEvidence(event.body.decode(), event.origin.callback_id if event.origin else None),
+        services.store.inbox,
+    )
+    callback = await inbox.get(evidence.callback_id) if evidence.callback_id else None
+    if callback and (content := services.evidence.open(callback)):
+        evidence.body, evidence.headers = content.body, content.headers
+        evidence.public_key = await inbox.provider_key(callback.key) if callback.key else None
+    return evidence
 
 
 def _proof_path(event_id: str) -> str:
@@ -81,7 +104,11 @@ async def recall_event(call: Call, body: RecallRequest) -> One[Recalled]:
 
 
 @operations.add("GET", "/webhooks/events/{evtId}/chain-of-custody", "read")
-async def read_proof(call: Call) -> One[Proof]:
+async def read_proof(call: Call, query: ProofQuery) -> One[Proof]:
     """Get an event's signed chain of custody."""
+    if query.evidence == "true":
+        require(call.key, "payloads")
     proof = await build_proof(call.services.store, call.services.master.proof_key, call.path("evtId"))
+    if query.evidence == "true":
+        proof.evidence = await evidence_of(call.services, proof.evt_id)
     return one(proof, _proof_path(proof.evt_id))

@@ -1,8 +1,193 @@
-"""custody-gateway callbacks"""
+"""custody-gateway callbacks list | show | tail | recheck | purge | export"""
+
+import json
+import sys
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import click
+
+from gateway.cli.anonymiser import Anonymiser
+from gateway.cli.archive import _output, _reporting_file_errors
+from gateway.cli.callback_client import PAGE, Row, body_reader, oldest_first, query_of
+from gateway.cli.callback_export import Export
+from gateway.cli.common import F, call_api, config_option, print_table, printable, url_option
+from gateway.providers.model import Outcome, source_name
+from gateway.providers.provider import url_path
+
+TAIL_SECONDS = 1.0
+# A call is listed under the time at which it began, so a slow one appears behind others that are already there.
+TAIL_OVERLAP = timedelta(seconds=30)
+
+
+def _moment(_context: click.Context, _option: click.Parameter, text: str | None) -> str | None:
+    if text is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+        return (moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)).isoformat()
+    except (ValueError, OverflowError):
+        raise click.BadParameter("write a time like 2026-05-19 or 2026-05-19T07:32+02:00") from None
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's answer.")
+
+
+def source_options(command: F) -> F:
+    account = click.option("--account", help="A named account, or `default`.")
+    return click.option("--provider")(account(command))
+
+
+def call_options(command: F) -> F:
+    outcome = click.option(
+        "--outcome", type=click.Choice([*map(str, Outcome)], case_sensitive=False), metavar="OUTCOME"
+    )
+    return outcome(click.option("--subject", help="The intent, transaction or request id.")(command))
+
+
+def time_options(command: F) -> F:
+    for name in ("--until", "--since"):
+        command = click.option(name, metavar="TIME", callback=_moment, help="In UTC, unless it names a zone.")(command)
+    return command
 
 
 @click.group()
 def callbacks() -> None:
-    """Read what providers sent to a running gateway."""
+    """Read what providers sent to a running gateway, with the key in GATEWAY_API_KEY."""
+
+
+@callbacks.command("list")
+@source_options
+@call_options
+@time_options
+@click.option("--limit", type=click.IntRange(1, PAGE), default=50)
+@click.option("--offset", type=click.IntRange(0), default=0)
+@json_option
+@url_option
+@config_option
+def list_(limit: int, offset: int, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
+    """List callbacks, newest first."""
+    query = query_of(filters) | {"page[limit]": limit, "page[offset]": offset}
+    answer = call_api("GET", "/callbacks", query, url, config)
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
+        return
+    if rows := [_cells(row) for row in answer["data"]]:
+        print_table([("RECEIVED", "ID", "PROVIDER", "FROM", "OUTCOME", "SUBJECT", "REASON"), *rows])
+    click.echo(f"{len(rows)} of {answer['meta']['total']} callbacks")
+
+
+@callbacks.command()
+@click.argument("callback_id", metavar="ID")
+@click.option("--body", "escaped", is_flag=True, help="Print its body instead, with what is not printable escaped.")
+@click.option("--raw", is_flag=True, help="Write its body's exact bytes instead, to a file or a pipe.")
+@json_option
+@url_option
+@config_option
+def show(callback_id: str, escaped: bool, raw: bool, as_json: bool, url: str | None, config: Path | None) -> None:
+    """Show one callback. Its body needs the scope `payloads`."""
+    if raw and sys.stdout.isatty():
+        raise click.UsageError("a stranger's bytes could take over the terminal; redirect --raw, or use --body")
+    answer = call_api("GET", "/callbacks" + url_path(callback_id.strip().lower()), {}, url, config)
+    row = answer["data"]
+    if escaped or raw:
+        with body_reader(url, config) as read:
+            body = read(row["id"])
+        if body is None:
+            raise click.ClickException("the callback's body was not kept")
+        if raw:
+            sys.stdout.buffer.write(body)
+        else:
+            click.echo("\n".join(map(printable, body.decode(errors="backslashreplace").split("\n"))))
+    elif as_json:
+        click.echo(json.dumps(answer, indent=2))
+    else:
+        print_table([(name, json.dumps(value) if isinstance(value, bool) else value) for name, value in row.items()])
+
+
+@callbacks.command()
+@source_options
+@call_options
+@click.option("--lines", "-n", type=click.IntRange(0, PAGE), default=10, help="How many earlier calls to begin with.")
+@click.option("--json", "as_json", is_flag=True, help="Print each call as a line of JSON.")
+@url_option
+@config_option
+def tail(lines: int, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
+    """Print callbacks as they come, until interrupted."""
+    newest = call_api("GET", "/callbacks", query_of(filters) | {"page[limit]": PAGE}, url, config)["data"]
+    rows, passed = newest[:lines][::-1], newest[lines:]
+    seen = {row["id"]: row for row in passed}
+    since = datetime.fromisoformat(newest[-1]["receivedAt"] if len(newest) == PAGE else "1970-01-01T00:00Z")
+    try:
+        while True:
+            for row in rows:
+                if row["outcome"] != seen.get(row["id"], {}).get("outcome"):
+                    cells = (printable(cell or "-") for cell in _cells(row))
+                    click.echo(json.dumps(row) if as_json else "  ".join(cells))
+                seen[row["id"]] = row
+            times = {callback_id: datetime.fromisoformat(row["receivedAt"]) for callback_id, row in seen.items()}
+            since = max([since, *(moment - TAIL_OVERLAP for moment in times.values())])
+            seen = {callback_id: row for callback_id, row in seen.items() if times[callback_id] >= since}
+            time.sleep(TAIL_SECONDS)
+            rows = oldest_first(filters | {"since": since.isoformat()}, url, config)
+    except KeyboardInterrupt:
+        pass
+
+
+@callbacks.command()
+@source_options
+@call_options
+@time_options
+@click.option("--ignore-time", is_flag=True, help="Also release calls that are rightly signed but came out of time.")
+@json_option
+@url_option
+@config_option
+def recheck(ignore_time: bool, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
+    """Verify quarantined calls again, and release those that now pass."""
+    answer = call_api("POST", "/callbacks/rechecks", query_of(filters), url, config, body={"ignoreTime": ignore_time})
+    if as_json:
+        click.echo(json.dumps(answer, indent=2))
+        return
+    done = answer["data"]
+    click.echo(f"Checked {done['checked']:,} calls, and released {done['released']:,}.")
+    released = [(count, f"released as {outcome}") for outcome, count in done["outcomes"].items()]
+    if rows := released + [(count, f"still held: {reason}") for reason, count in done["reasons"].items()]:
+        print_table(rows)
+
+
+@callbacks.command()
+@source_options
+@click.option("--yes", is_flag=True, help="Do not ask first.")
+@url_option
+@config_option
+def purge(yes: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
+    """Empty the quarantine, as one should after a secret has leaked."""
+    if not yes and sys.stdin.isatty():
+        click.confirm("A real call that is purged can never be released. Empty the quarantine?", abort=True)
+    purged = call_api("POST", "/callbacks/purges", query_of(filters), url, config, body={})["data"]["purged"]
+    click.echo(f"Purged {purged:,} calls from the quarantine.")
+
+
+@callbacks.command()
+@click.argument("file", type=click.Path(path_type=Path, dir_okay=False, allow_dash=True))
+@source_options
+@call_options
+@time_options
+@click.option("--anonymise", "--anonymize", is_flag=True, help="Replace ids, addresses, hashes, names and notes.")
+@url_option
+@config_option
+def export(file: Path, anonymise: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
+    """Write verified calls to FILE, oldest first, for `send` to replay. This needs the scope `payloads`."""
+    done = Export(Anonymiser() if anonymise else None)
+    with _reporting_file_errors(file), _output(file) as output, body_reader(url, config) as read:
+        done.write(oldest_first(filters, url, config), read, output)
+    left_out = ", ".join(f"{count:,} {why}" for why, count in done.left_out.items())
+    click.echo(f"Exported {done.written:,} calls." + (left_out and f" Left out: {left_out}."), err=True)
+    for variable, pins in done.pins.items():
+        click.echo(printable(f"A pinned gateway takes them with {variable}={','.join(sorted(pins))}"), err=True)
+
+
+def _cells(row: Row) -> tuple[str | None, ...]:
+    source, caller = source_name(row["provider"], row["account"]), row["client"] or row["stage"]
+    return row["receivedAt"], row["id"], source, caller, row["outcome"], row["subjectId"], row["reason"]

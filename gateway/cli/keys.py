@@ -1,14 +1,21 @@
 """custody-gateway keygen | verify-proof"""
 
+import contextlib
+import re
 import secrets
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
+import jwt
 import msgspec
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from gateway.cli.common import client_settings, config_option, gateway_client, printable
 from gateway.dispatcher import proofs
+from gateway.dispatcher.proof_evidence import verify_evidence
 from gateway.masterkey import MasterKey
 from gateway.providers.payload import Malformed, parse_object
 from gateway.settings.generated import new_master_key, with_master_key
@@ -28,16 +35,42 @@ def keygen() -> None:
 @click.option(
     "--jwks", metavar="FILE|URL", help="The gateway's /.well-known/jwks.json.  [default: from the master key]"
 )
+@click.option(
+    "--provider-key",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The provider's public key, as PEM or a JWKS.  [default: the key that the proof encloses]",
+)
 @config_option
-def verify_proof(file: Path, jwks: str | None, config: Path | None) -> None:
+def verify_proof(file: Path, jwks: str | None, provider_key: Path | None, config: Path | None) -> None:
     """Check a saved chain-of-custody proof. With a saved key set it needs no network."""
-    document = _parse(read_text(file, 16 << 20).encode(), str(file))
+    document = _parse(read_text(file, 64 << 20).encode(), str(file))
+    provider_keys = _public_keys(provider_key) if provider_key else []
     try:
         proof = msgspec.convert(document.get("data", document), proofs.Proof)
         proofs.verify_proof(proof, _trusted_keys(jwks, config))
+        findings = verify_evidence(proof, provider_keys)
     except (msgspec.ValidationError, proofs.InvalidProof, UnicodeError) as error:
         raise click.ClickException(printable(f"the proof is NOT valid: {error}")) from None
     click.echo(printable(f"The proof of {proof.evt_id} is valid: {' > '.join(hop.stage for hop in proof.hops)}"))
+    for finding in findings:
+        click.echo(printable(f"- {finding}"))
+
+
+def _public_keys(file: Path) -> list[PublicKeyTypes]:
+    text, keys = read_text(file).strip(), []
+    if text.startswith("{"):
+        document = _parse(text.encode(), str(file))
+        for entry in entries if isinstance(entries := document.get("keys"), list) else [document]:
+            with contextlib.suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
+                keys.append(jwt.PyJWK({name: value for name, value in entry.items() if name != "alg"}).key)
+    # Also inside JSON, as Kulipa serves its key.
+    for pem in re.findall(r"-----BEGIN [A-Z ]*PUBLIC KEY-----[^-]+-----END [A-Z ]+-----", text.replace("\\n", "\n")):
+        with contextlib.suppress(ValueError, UnsupportedAlgorithm):
+            keys.append(load_pem_public_key(pem.encode()))
+    if not (public := [key for key in keys if isinstance(key, get_args(PublicKeyTypes))]):
+        raise click.ClickException(f"{file} holds no public key, as PEM or in a JWKS")
+    return public
 
 
 def _trusted_keys(jwks: str | None, config: Path | None) -> dict[str, Any]:

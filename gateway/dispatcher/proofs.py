@@ -17,6 +17,7 @@ from gateway.providers.signatures import to_base64url
 from gateway.store import Store
 from gateway.store.deliveries import receipt_id
 
+OUTBOX_WRITE, PAYLOAD_PREPARED, RECEIPT = "outbox-write", "payload-prepared", "receipt"
 _TOKEN_TYPE = "custody-proof.v1"
 
 
@@ -32,11 +33,22 @@ class Hop(Struct, rename="camel", omit_defaults=True, forbid_unknown_fields=True
     endpoint_id: str | msgspec.UnsetType = msgspec.UNSET
 
 
+class ProofEvidence(Struct, rename="camel"):
+    """The bytes behind the first hops. `body` is null where no provider caused the event, or its call is not kept."""
+
+    envelope: str
+    callback_id: str | None = None
+    body: bytes | None = None
+    headers: dict[str, str] = {}  # Those that hold the provider's signature.
+    public_key: str | None = None
+
+
 class Proof(Struct, rename="camel"):
     evt_id: str
     hops: list[Hop]
     merkle_root: str
     platform_signature: str  # A compact JWS (EdDSA) over `evtId` and `merkleRoot`.
+    evidence: ProofEvidence | msgspec.UnsetType = msgspec.UNSET
 
 
 async def build_proof(store: Store, key: Ed25519PrivateKey, event_id: str) -> Proof:
@@ -44,17 +56,17 @@ async def build_proof(store: Store, key: Ed25519PrivateKey, event_id: str) -> Pr
     if event is None:
         raise not_found("event")
     written = _time(read_envelope(event.body).seq)
-    hops = [Hop("outbox-write", content_hash(event.body), written)]
+    hops = [Hop(OUTBOX_WRITE, content_hash(event.body), written)]
     if origin := event.origin:
         hops.insert(0, Hop(origin.stage, origin.content_hash, written, origin.signed_by or msgspec.UNSET))
 
     later: dict[tuple[str, str], tuple[int, Hop]] = {}
     for attempt in await store.deliveries.attempts(event.attempt_ids):
-        hop = Hop("payload-prepared", attempt.body_hash, _time(attempt.rank), endpoint_id=attempt.endpoint_id)
+        hop = Hop(PAYLOAD_PREPARED, attempt.body_hash, _time(attempt.rank), endpoint_id=attempt.endpoint_id)
         later.setdefault((attempt.endpoint_id, attempt.body_hash), (attempt.rank, hop))  # Retries send the same bytes.
     for receipt in await store.deliveries.receipts(map(receipt_id, event.attempt_ids)):
         if receipt.status == "verified":
-            hop = Hop("receipt", receipt.event_hash, _time(receipt.rank), receipt.endpoint_id, receipt.endpoint_id)
+            hop = Hop(RECEIPT, receipt.event_hash, _time(receipt.rank), receipt.endpoint_id, receipt.endpoint_id)
             later[receipt.id, ""] = receipt.rank, hop
     hops += [hop for _, hop in sorted(later.values(), key=lambda entry: entry[0])]
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -64,6 +64,15 @@ class KeyCache:
     async def fetch_key_set(self) -> None:
         if self._provider.key_set:
             await self._want(self._provider.key_set).done.wait()
+
+    async def fetch_keys(self, sources: Iterable[Request]) -> None:
+        """Keys that each have a URL of their own, as many as fit in one round."""
+        fetching = None
+        with contextlib.suppress(Unverifiable):
+            for source in sources:
+                fetching = self._want(source)
+        if fetching:
+            await fetching.done.wait()
 
     async def verify(self, call: Call) -> Verified:
         """The provider's own check, except that a key we lack is looked for before the call is judged."""

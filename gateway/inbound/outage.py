@@ -17,12 +17,12 @@ from gateway.inbound.recorder import UNTRACKED, Recorder
 from gateway.inbound.report import Handled
 from gateway.inbound.signaller import Signaller, outcome_of
 from gateway.inbound.sources import Source
-from gateway.inbound.spool import Spool
+from gateway.inbound.spool import Spool, is_minor
 from gateway.logs import log
 from gateway.metrics import Metrics
 from gateway.providers.model import Classified, Decision, Ignored, Outcome, Progress, Terminal
 from gateway.store import Store, StoreUnavailable
-from gateway.store.inbox import QUARANTINED, Stage, share_of
+from gateway.store.inbox import QUARANTINED, Stage
 
 # Past this many approvals the provider gets 503 and the monitor waits for the store. The spool still keeps the call.
 MAX_TOLD = 10_000
@@ -58,10 +58,9 @@ class Outage:
         event = arrival.event
         if isinstance(event, Terminal):
             return await self._take_decision(source, arrival, event, problem)
-        is_minor = isinstance(event, Ignored) and not arrival.relay
-        kept = await self._keep(arrival, share_of(arrival.callback.client) if is_minor else None)
+        kept = await self._keep(arrival)
         unavailable = Handled(Outcome.STORE_UNAVAILABLE, problem, callback_id=arrival.callback.id if kept else None)
-        if isinstance(event, Ignored) and is_minor:
+        if isinstance(event, Ignored) and is_minor(arrival):
             return unavailable.instead(event.outcome, event.reason)
         if not isinstance(event, Progress) or arrival.relay or event.needs_lookup or (source.api and not kept):
             return unavailable
@@ -136,8 +135,8 @@ class Outage:
         told = self._told.get(key)
         return told if told and told.decision is event.decision else None
 
-    async def _keep(self, arrival: Arrival, stranger: str | None = None) -> bool:
-        kept = await self._spool.append(replace(arrival, callback=replace(arrival.callback, spooled=True)), stranger)
+    async def _keep(self, arrival: Arrival) -> bool:
+        kept = await self._spool.append(replace(arrival, callback=replace(arrival.callback, spooled=True)))
         self._spooled["kept" if kept else "no_room",].inc()
         return kept
 

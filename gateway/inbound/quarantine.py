@@ -13,6 +13,8 @@ from gateway.store.inbox import share_of
 REFILL_SECONDS = 600.0
 MAX_ADDRESSES = 10_000
 _BYTES_BESIDE_BODY = 600
+# The store holds a body compressed. A real event is charged here no more than it takes there.
+_BEST_COMPRESSION = 4
 
 
 class Doorman:
@@ -27,7 +29,7 @@ class Doorman:
         spent, since = self._spent.pop(caller, (0, now))
         spent = max(0, spent - (now - since) * self._budget / REFILL_SECONDS)
         admitted = spent < self._budget
-        self._spent[caller] = spent + admitted * (len(call.body) + _BYTES_BESIDE_BODY), now
+        self._spent[caller] = spent + admitted * (len(call.body) // _BEST_COMPRESSION + _BYTES_BESIDE_BODY), now
         if len(self._spent) > MAX_ADDRESSES:
             self._spent.popitem(last=False)
         if not admitted:

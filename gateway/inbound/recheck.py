@@ -15,8 +15,9 @@ from gateway.inbound.sources import Source
 from gateway.logs import log
 from gateway.masterkey import WrongMasterKey
 from gateway.metrics import Metrics
+from gateway.providers.kulipa import Kulipa
 from gateway.providers.model import Ignored, Outcome, fold
-from gateway.providers.provider import BadSignature, Call, Unverifiable
+from gateway.providers.provider import BadSignature, Call, Request, UnknownKey, Unverifiable
 from gateway.store import Store
 from gateway.store.commits import Overtaken
 from gateway.store.inbox import ALL_TIME, QUARANTINED, Callback
@@ -46,6 +47,7 @@ class Rechecker:
         self._released = metrics.counters("quarantine_released", "Calls that a recheck released.", provider=sources)
         self._due = set(sources)
         self._looked_at = now_us()
+        self._asked = 0  # Operators' rechecks that are under way.
         for source in sources.values():
             source.keys.on_change = partial(self.recheck_soon, source)
 
@@ -54,13 +56,15 @@ class Rechecker:
 
     async def recheck_what_is_due(self) -> None:
         """Everything at the start and when a source's keys change, and now and then what has come since."""
-        if self._store.problem or not self._evidence.keep_bodies:
+        # Keys that an operator's recheck fetches must not set off another, which would take its calls from its report.
+        if self._store.problem or self._asked or not self._evidence.keep_bodies:
             return
         for name in sorted(self._due & self._sources.keys()):
             self._due.discard(name)
             source = self._sources[name]
             try:
                 if source.keys.keys or not source.provider.key_set or source.keys.problem:
+                    await self._fetch_named_keys(source)
                     await self._recheck([source], QUARANTINED, ALL_TIME)
                 else:
                     self._due.add(name)  # Its first fetch is under way.
@@ -83,8 +87,29 @@ class Rechecker:
         ignore_time: bool = False,
     ) -> Rechecked:
         """For an operator. Keys are fetched once, so no call is waited on."""
-        await asyncio.gather(*(source.keys.fetch_key_set() for source in sources))
-        return await self._recheck(sources, outcomes, ranks, subject_id, ignore_time=ignore_time)
+        self._asked += 1
+        try:
+            key_sets = [source.keys.fetch_key_set() for source in sources]
+            await asyncio.gather(*key_sets, *map(self._fetch_named_keys, sources))
+            return await self._recheck(sources, outcomes, ranks, subject_id, ignore_time=ignore_time)
+        finally:
+            self._asked -= 1
+
+    async def _fetch_named_keys(self, source: Source) -> None:
+        """Kulipa has no key set, so only its calls say which keys to fetch. Those that most calls name go first."""
+        if not isinstance(source.provider, Kulipa) or not source.provider.configured:
+            return
+        requests, calls = dict[str, Request](), Counter[str]()
+        async for callback in self._store.inbox.walk([(source.name, outcome) for outcome in QUARANTINED], ALL_TIME):
+            try:
+                if content := self._evidence.open(callback):
+                    source.keys.verify_now(Call(content.body, content.headers, None))
+            except UnknownKey as miss:
+                requests[miss.source.url] = miss.source
+                calls[miss.source.url] += 1
+            except (BadSignature, Unverifiable, WrongMasterKey):
+                pass
+        await source.keys.fetch_keys(requests[url] for url, _ in calls.most_common())
 
     async def _recheck(
         self,

@@ -15,7 +15,9 @@ from gateway.inbound.evidence import Arrival
 from gateway.inbound.spool_file import SUFFIX, SpoolFile, frame
 from gateway.logs import Throttle, log
 from gateway.masterkey import MasterKey, WrongMasterKey
+from gateway.providers.model import Ignored
 from gateway.settings.schema import GatewaySettings
+from gateway.store.inbox import share_of
 
 MAX_BYTES_IN_MEMORY = 32 << 20
 SEAL_OWNER = "spool"
@@ -27,6 +29,15 @@ _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Arrival).
 def spool_folder(settings: GatewaySettings) -> Path:
     """Gateways of different stores can share a data folder, and must not adopt each other's files."""
     return settings.data_dir / "spool" / f"for-{settings.redis_prefix}"
+
+
+def is_minor(arrival: Arrival) -> bool:
+    """It did not verify, or it decides nothing and is not passed on. Such calls have a budget apart."""
+    return isinstance(arrival.event, Ignored) and not arrival.relay
+
+
+def _share(arrival: Arrival) -> str:
+    return share_of(arrival.callback.client) if is_minor(arrival) else _VERIFIED
 
 
 @dataclass
@@ -43,7 +54,7 @@ class Spool:
         self._folder, self._master, self._budget = folder, master, budget
         self._is_open = False
         self.in_memory = False
-        self.left_behind: set[Path] = set()  # Files with arrivals that this gateway cannot open.
+        self.left_behind: set[Path] = set()  # Files that this gateway cannot read or open.
         self._writing: _Part | None = None
         self._full_parts: list[_Part] = []
         self._shares: Counter[str] = Counter()
@@ -78,9 +89,9 @@ class Spool:
                 total += path.stat().st_size
         return total
 
-    async def append(self, arrival: Arrival, stranger: str | None = None) -> bool:
-        """Whether it is kept. A `stranger` is the address whose share, in a budget apart, pays for it."""
-        content, share = frame(self._master.seal_bytes(_encode(arrival), SEAL_OWNER)), stranger or _VERIFIED
+    async def append(self, arrival: Arrival) -> bool:
+        """Whether it is kept."""
+        content, share = frame(self._master.seal_bytes(_encode(arrival), SEAL_OWNER)), _share(arrival)
         if not self._is_open or not self._has_room(len(content), share):
             return False
         self._shares[share] += len(content)
@@ -93,10 +104,20 @@ class Spool:
         """Takes over the files of workers that are gone."""
         ours = {part.file.path for part in self._parts()} | self.left_behind
         for path in self._files():
-            if path not in ours and (file := SpoolFile.adopt(path)):
-                part = _Part(file, await asyncio.to_thread(file.count))
+            try:
+                part = None if path in ours else await asyncio.to_thread(self._take_over, path)
+            except OSError as error:
+                self.left_behind.add(path)
+                log.error("a spool cannot be read, so it is left in place", file=str(path), reason=error.strerror)
+                continue
+            if part and part.count:
                 self._full_parts.append(part)
+                self._shares += part.shares  # Or each restart in an outage would bring a budget of its own.
                 log.info("adopted a spool that an earlier gateway left", file=str(path), calls=part.count)
+            elif part:
+                part.file.close(remove=True)
+                if part.file.size:
+                    log.warning("part of a spool was torn or damaged", file=str(path), bytes=part.file.size)
 
     async def drain(self, write: Callable[[list[Arrival]], Awaitable[None]]) -> None:
         """Hands over all that is kept, oldest first. If `write` raises, that batch comes again next time."""
@@ -124,6 +145,20 @@ class Spool:
             part.file.close()
         self._is_open, self._writing, self._full_parts = False, None, []
         return lost
+
+    def _take_over(self, path: Path) -> _Part | None:
+        if (file := SpoolFile.adopt(path)) is None:
+            return None
+        part = _Part(file)
+        try:
+            for content in file.contents():
+                part.count += 1
+                if arrival := self._opened(content):
+                    part.shares[_share(arrival)] += len(frame(content))
+        except OSError:
+            file.close()
+            raise
+        return part
 
     def _has_room(self, size: int, share: str) -> bool:
         for_strangers = self._budget // 8

@@ -10,6 +10,7 @@ import secrets
 import struct
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -37,6 +38,7 @@ class SpoolFile:
 
     @classmethod
     def create(cls, folder: Path) -> "SpoolFile":
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # Someone may have tidied it away while it was empty.
         # Its name sorts by time, and it gets its suffix only once it is locked.
         draft = folder / f"{time.time_ns():020}-{secrets.token_hex(4)}"
         file = open(draft, "x+b", buffering=0, opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
@@ -88,12 +90,14 @@ class SpoolFile:
                 offset, damaged = following, damaged + following - offset
         return contents, offset, damaged
 
-    def count(self) -> int:
-        total = offset = 0
+    def contents(self) -> Iterator[bytes]:
+        offset = 0
         while offset < self.size:
             contents, offset, _ = self.read(offset, 1 << 20)
-            total += len(contents)
-        return total
+            yield from contents
+
+    def count(self) -> int:
+        return sum(1 for _ in self.contents())
 
     def close(self, *, remove: bool = False) -> None:
         if remove and self.path:

@@ -12,7 +12,11 @@ local function charge(shelf, source, address, bytes)
     add_to_score('quarantine:addresses', address, bytes)
     add_to_score('quarantine:addresses:' .. source, address, bytes)
   end
-  return call('HINCRBY', P .. 'shelf-bytes', shelf, bytes)
+  count_in('shelf-bytes', shelf, bytes)
+  local used = tonumber(call('HGET', P .. 'shelf-bytes', shelf))
+  -- A count that was damaged began again at nothing. It is right once all that it forgot has left.
+  if used < 0 then call('HSET', P .. 'shelf-bytes', shelf, 0) end
+  return used
 end
 
 local function queue_of(shelf, source, address)
@@ -41,34 +45,41 @@ local function heaviest(set)
   return call('ZRANGE', P .. set, -1, -1)[1]
 end
 
--- Whose quarantined calls make room. An address that holds the most pays for its own calls, so a flood from one place
--- pushes out nothing within another's share. Otherwise the heaviest address of the heaviest source does.
-local function quarantine_payer(address)
-  if address ~= heaviest('quarantine:addresses') then
-    local source = heaviest('quarantine:sources')
-    return source, source and heaviest('quarantine:addresses:' .. source)
+local function bytes_of(set, member)
+  return tonumber(call('ZSCORE', P .. set, member)) or 0
+end
+
+-- The source and the address whose quarantined calls make room. One address that floods pays, however it spreads its
+-- calls over the sources. Where many addresses together hold more in one source, the heaviest of them pays, so they
+-- cannot crowd out another source's one real caller.
+local function quarantine_payer()
+  local source, address = heaviest('quarantine:sources'), heaviest('quarantine:addresses')
+  if not (source and address) then return end
+  local others = bytes_of('quarantine:sources', source) - bytes_of('quarantine:addresses:' .. source, address)
+  if others > bytes_of('quarantine:addresses', address) then
+    return source, heaviest('quarantine:addresses:' .. source)
   end
   local payer, most = nil, 0
-  for _, source in ipairs(call('ZRANGE', P .. 'quarantine:sources', 0, -1)) do
-    local bytes = tonumber(call('ZSCORE', P .. 'quarantine:addresses:' .. source, address)) or 0
-    if bytes > most then payer, most = source, bytes end
+  for _, candidate in ipairs(call('ZRANGE', P .. 'quarantine:sources', 0, -1)) do
+    local bytes = bytes_of('quarantine:addresses:' .. candidate, address)
+    if bytes > most then payer, most = candidate, bytes end
   end
   return payer, address
 end
 
-local function make_room(shelf, writer, used, budget)
+local function make_room(shelf, used, budget)
   -- Callbacks wait while this runs, so a budget that was lowered is met over several calls.
   for _ = 1, 500 do
     if used <= budget then return end
     local source, address
     if shelf == 'quarantine' then
-      source, address = quarantine_payer(writer)
+      source, address = quarantine_payer()
       if not (source and address) then return call('HSET', P .. 'shelf-bytes', shelf, 0) end
     end
     local queue = queue_of(shelf, source, address)
     local oldest = call('ZRANGE', queue, 0, 0)[1]
     if oldest then
-      call('HINCRBY', P .. 'shelf-bytes', 'evicted:' .. shelf, forget_callback(oldest))
+      count_in('shelf-bytes', 'evicted:' .. shelf, forget_callback(oldest))
       call('ZREM', queue, oldest)
     else -- What is still charged was for records that were set aside as damaged.
       local left = source and call('ZSCORE', P .. 'quarantine:addresses:' .. source, address) or used
@@ -96,7 +107,7 @@ local function file_callback(filing)
   if filing.key then call('SET', P .. 'provider-key:' .. filing.key[1], filing.key[2], 'NX') end
   if shelf ~= 'approval' then
     call('ZADD', queue_of(shelf, source, address), filing.rank, id)
-    make_room(shelf, address, charge(shelf, source, address, #value + INDEX_BYTES), filing.budget)
+    make_room(shelf, charge(shelf, source, address, #value + INDEX_BYTES), filing.budget)
   end
   return true
 end

@@ -1,0 +1,225 @@
+"""Checks a proof's evidence, offline: that the provider signed these bytes, and that our event says what they say.
+
+Only the hops are signed. The body and the envelope count because their hashes are hops, and everything else that is
+believed here is read from those three.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator, Sequence
+
+import msgspec
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+    PublicFormat,
+    load_pem_public_key,
+)
+
+from gateway.approvals.signal import BareSignal, Signal
+from gateway.dispatcher.envelopes import WHOLE_PAYLOAD, read_envelope, redact
+from gateway.dispatcher.proofs import OUTBOX_WRITE, PAYLOAD_PREPARED, RECEIPT, Hop, InvalidProof, Proof, ProofEvidence
+from gateway.providers import javascript
+from gateway.providers.dfns import TRACKABLE, Dfns, DfnsApi
+from gateway.providers.fireblocks import Fireblocks
+from gateway.providers.kulipa import Kulipa
+from gateway.providers.model import ApprovalRef, Classified, Progress, Terminal, content_hash, fold
+from gateway.providers.payload import Json, Malformed, embeddable, parse_object
+from gateway.providers.provider import BadSignature, Call, Provider, Verified
+from gateway.providers.ripple import Ripple, RippleApi
+from gateway.store.envelopes import Envelope
+from gateway.store.inbox import Stage
+
+_NOWHERE = "offline:"  # A provider verifies only if it has a key server. Nothing here fetches from it.
+
+
+def verify_evidence(proof: Proof, provider_keys: Sequence[PublicKeyTypes] = ()) -> list[str]:
+    """What the evidence shows and what it cannot, in sentences. Call `verify_proof` first. Raises InvalidProof."""
+    evidence, origin = proof.evidence or None, proof.hops[0]
+    if evidence is None:
+        if provider_keys:
+            raise InvalidProof("it holds no evidence to check the provider's key on; ask for it with ?evidence=true")
+        return []
+    written = evidence.envelope.encode()
+    if content_hash(written) not in (hop.content_hash for hop in proof.hops if hop.stage == OUTBOX_WRITE):
+        raise InvalidProof(f"the enclosed envelope is not the one that the {OUTBOX_WRITE} hop names")
+    if evidence.body is None or origin.stage == OUTBOX_WRITE:
+        if provider_keys or evidence.body is not None:
+            raise InvalidProof("it does not hold both a provider's hop and the provider's bytes")
+        return ["It holds no bytes from a provider, so it shows nothing of what one said.", *_sent(proof, written)]
+    envelope, body = read_envelope(written), _hashed_form(evidence.body, origin)
+    provider = str(envelope.related.get("provider"))
+    signed = list(_who_signed(provider, origin, body, evidence, provider_keys))
+    return [*signed, *_what_it_said(provider, origin, body, envelope), *_sent(proof, written)]
+
+
+def _hashed_form(body: bytes, origin: Hop) -> bytes:
+    """DFNS may have signed the body as JavaScript writes it, and then that form is the hop."""
+    if content_hash(body) != origin.content_hash:
+        with contextlib.suppress(Malformed):
+            body = javascript.stringify(parse_object(body)) if str(origin.signed_by).startswith("hmac:") else body
+    if content_hash(body) != origin.content_hash:
+        raise InvalidProof(f"the enclosed body is not the one that the {origin.stage} hop names")
+    return body
+
+
+def _who_signed(
+    name: str, origin: Hop, body: bytes, evidence: ProofEvidence, given: Sequence[PublicKeyTypes]
+) -> Iterator[str]:
+    scheme, _, key_id = (origin.signed_by or "").partition(":")
+    if scheme in ("", "hmac"):
+        why = _why_unproven(name, origin)
+        if given:
+            raise InvalidProof(f"the provider's key has nothing to check. {why}")
+        yield why
+        return
+    provider, call, problem = _provider(name), Call(body, evidence.headers, None), ""
+    for key in given or [_enclosed_key(evidence)]:
+        try:
+            verified = provider.verify(call, {key_id: key})
+            break
+        except BadSignature as error:
+            problem = str(error)
+    else:
+        raise InvalidProof(
+            f"{name}'s signature does not verify under the {'given' if given else 'enclosed'} key: {problem}"
+        )
+    spki = hashlib.sha256(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)).hexdigest()
+    if given:
+        yield f"{name} signed these bytes. This relies on the key that you gave: {key_id} ({scheme}, SHA-256 {spki})."
+    else:
+        yield (
+            f"These bytes are signed by the key that the proof encloses: {key_id} ({scheme}, SHA-256 {spki}). That "
+            f"proves less, since nothing shows that the key is {name}'s. Get it from {name}, and give --provider-key."
+        )
+    if verified.shared_key:
+        yield "That key signs for other customers too, so check that the workspace or domain in the body is yours."
+
+
+def _why_unproven(name: str, origin: Hop) -> str:
+    if origin.stage != Stage.CALLBACK:
+        return (
+            f"These bytes are an answer of {name}'s API, which is not signed. They cannot prove that {name} said this: "
+            "that rests on the gateway's word."
+        )
+    if not origin.signed_by:
+        return "The call was unsigned, so nothing shows who made it."
+    return (
+        f"The call was signed with an HMAC, which was not checked here. An HMAC cannot prove that {name} wrote these "
+        "bytes, since the gateway holds the same secret: that rests on the gateway's word."
+    )
+
+
+def _enclosed_key(evidence: ProofEvidence) -> PublicKeyTypes:
+    try:
+        return load_pem_public_key((evidence.public_key or "").encode())
+    except (ValueError, UnsupportedAlgorithm):
+        raise InvalidProof("it encloses no usable public key; give --provider-key") from None
+
+
+def _provider(name: str, also_approving: Sequence[str] = ()) -> Provider:
+    match name:
+        case "fireblocks":
+            return Fireblocks(jwks_url=_NOWHERE, also_approving=also_approving)
+        case "ripple":
+            return Ripple(jwks_url=_NOWHERE)
+        case "dfns":
+            return Dfns(track=TRACKABLE)
+        case "kulipa":
+            return Kulipa()
+    raise InvalidProof("it names a provider whose events this version cannot read")
+
+
+def _what_it_said(name: str, origin: Hop, body: bytes, envelope: Envelope) -> Iterator[str]:
+    if envelope.type == f"{name}.event.final":
+        if bytes(envelope.payload) != embeddable(body):
+            raise InvalidProof("the event's payload is not the provider's bytes")
+        yield "The event's payload is those bytes, whole."
+        return
+    has_details = envelope.type.startswith("custody.outcome.")
+    signal = msgspec.json.decode(envelope.payload, type=Signal if has_details else BareSignal)
+    said = _read(name, origin, body, signal)
+    if isinstance(said, Progress) and said.status:
+        yield f"{name}'s status {said.status} decides nothing by itself. Only the gateway's settings can count it."
+        said = _read(name, origin, body, signal, [said.status])
+    if not isinstance(said, Terminal):
+        raise InvalidProof("the provider's bytes decide nothing")
+    retracts = envelope.lifecycle_state == "retracted"
+    if differing := _differences(said, signal, retracts):
+        raise InvalidProof(f"the event's payload is not what the provider's bytes say: {', '.join(differing)}")
+    if retracts and not has_details and said.decision is signal.decision:
+        raise InvalidProof("the event retracts a decision that the provider's bytes agree with")
+    word = " ".join(filter(None, (said.event_type, said.status)))
+    meaning = f"{said.ref.subject_id} is {said.decision} ({word})"
+    ours = "retracts the word before that" if retracts else "says the same"
+    yield f"The bytes say that {meaning}, and the event {ours}."
+    if said.guessed:
+        yield f"{name} said only that the request had ended. That it was rejected is the gateway's guess."
+
+
+def _read(
+    name: str, origin: Hop, body: bytes, signal: BareSignal, also_approving: Sequence[str] = ()
+) -> Classified | None:
+    """A provider's lists hold whole events or, like a poll's answer, the request alone."""
+    provider, said = _provider(name, also_approving), None
+    with contextlib.suppress(Malformed):
+        said = provider.classify(Verified(body, None))
+    if origin.stage != Stage.CALLBACK and not isinstance(said, Terminal | Progress):
+        with contextlib.suppress(Malformed):
+            said = _read_answer(provider, ApprovalRef(name, signal.subject_id, signal.domain_id), parse_object(body))
+    return said
+
+
+def _read_answer(provider: Provider, ref: ApprovalRef, answer: Json) -> Terminal | Progress:
+    if isinstance(provider, Fireblocks):
+        return provider.read_transaction(answer)
+    if isinstance(provider, Dfns):
+        return DfnsApi(_NOWHERE, "").read(ref, answer)
+    unused_key = Ed25519PrivateKey.generate().private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    api = RippleApi(_NOWHERE, _NOWHERE, unused_key.decode())
+    try:
+        return api.read(ref, answer)
+    except Malformed:
+        return api.read_proposal(ref, answer)
+
+
+def _differences(said: Terminal, signal: BareSignal, retracts: bool) -> list[str]:
+    """An approval keeps the spelling and the domain under which it was first known, so ids are compared loosely."""
+    ref = said.ref
+    pairs: dict[str, tuple[object, object]] = {
+        "provider": (ref.provider, signal.provider),
+        "subjectId": (fold(ref.subject_id), fold(signal.subject_id)),
+    }
+    if ref.domain_id and signal.domain_id:
+        pairs["domainId"] = fold(ref.domain_id), fold(signal.domain_id)
+    if not retracts:  # A retraction's payload is the earlier word, which has its own proof.
+        pairs |= {
+            "decision": (said.decision, signal.decision),
+            "eventType": (said.event_type, signal.event_type),
+            "status": (said.status, signal.status),
+            "reason": (said.reason, signal.reason),
+            "externalId": (said.external_id, signal.external_id),
+            "sequence": (said.sequence, signal.sequence),
+            "final": (said.final, signal.final),
+            "occurredAt": (said.occurred_at or signal.occurred_at, signal.occurred_at),
+        }
+        if isinstance(signal, Signal):
+            pairs["details"] = said.details, signal.details
+    return [name for name, (theirs, ours) in pairs.items() if theirs != ours]
+
+
+def _sent(proof: Proof, envelope: bytes) -> Iterator[str]:
+    forms = {
+        content_hash(redact(envelope, [WHOLE_PAYLOAD])): "this envelope without its payload",
+        content_hash(redact(envelope, ["details"])): "this envelope without its details",
+        content_hash(envelope): "exactly this envelope",
+    }
+    if not (later := [hop for hop in proof.hops if hop.stage in (PAYLOAD_PREPARED, RECEIPT)]):
+        yield "It shows no delivery of the event."
+    for hop in later:
+        form = forms.get(hop.content_hash, "other bytes, such as a replay or a thinned copy, which are not enclosed")
+        yield f"Endpoint {hop.endpoint_id} {'counter-signed' if hop.stage == RECEIPT else 'was sent'} {form}."
