@@ -1,6 +1,6 @@
 """Publishing, the catalogue, recall and proofs."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
@@ -44,9 +44,7 @@ class Recalled(Struct, rename="camel"):
 
 
 class ProofQuery(Struct):
-    evidence: Annotated[
-        Literal["true", "false"], Meta(description="Adds the provider's bytes. It needs the `payloads` scope.")
-    ] = "false"
+    evidence: Annotated[bool, Meta(description="Adds the provider's bytes. It needs the `payloads` scope.")] = False
 
 
 async def evidence_of(services: Services, event_id: str) -> ProofEvidence:
@@ -106,9 +104,9 @@ async def recall_event(call: Call, body: RecallRequest) -> One[Recalled]:
 @operations.add("GET", "/webhooks/events/{evtId}/chain-of-custody", "read")
 async def read_proof(call: Call, query: ProofQuery) -> One[Proof]:
     """Get an event's signed chain of custody."""
-    if query.evidence == "true":
+    if query.evidence:
         require(call.key, "payloads")
     proof = await build_proof(call.services.store, call.services.master.proof_key, call.path("evtId"))
-    if query.evidence == "true":
+    if query.evidence:
         proof.evidence = await evidence_of(call.services, proof.evt_id)
     return one(proof, _proof_path(proof.evt_id))

@@ -77,8 +77,7 @@ def _describe(operation: Operation, content: Mapping[Any, Any], providers: Mappi
     if operation.scope:
         described |= {"security": [{"apiKey": []}], "description": f"Needs the `{operation.scope}` scope."}
     if body := operation.types.get("body"):
-        required = any(field.required for field in msgspec.structs.fields(body))
-        described["requestBody"] = {"required": required, "content": content[body]}
+        described["requestBody"] = {"required": operation.needs_body, "content": content[body]}
     return described
 
 

@@ -165,7 +165,7 @@ def purge(yes: bool, url: str | None, config: Path | None, **filters: str | None
     """Empty the quarantine, as one should after a secret has leaked."""
     if not yes and sys.stdin.isatty():
         click.confirm("A real call that is purged can never be released. Empty the quarantine?", abort=True)
-    purged = call_api("POST", "/callbacks/purges", query_of(filters), url, config, body={})["data"]["purged"]
+    purged = call_api("POST", "/callbacks/purges", query_of(filters), url, config)["data"]["purged"]
     click.echo(f"Purged {purged:,} calls from the quarantine.")
 
 

@@ -116,5 +116,9 @@ def test_only_the_gateways_key_will_do(journey, verdict, jwks):
         assert verdict(journey[0], keys) == (1, True), keys
 
 
+def test_a_proof_holds_evidence_only_when_asked(journey):
+    assert journey[0]["data"].keys() == {"evtId", "hops", "merkleRoot", "platformSignature"}
+
+
 def test_an_unknown_event_has_no_proof(gateway):
     assert refusal(gateway.api("GET", "/webhooks/events/evt_unknown/chain-of-custody")) == (404, "NOT_FOUND")
