@@ -58,7 +58,7 @@ class Anonymiser:
         return self._text(value)
 
     def body(self, text: str) -> str:
-        if not nests_deeper_than(MAX_DEPTH, text.encode()):
+        if not nests_deeper_than(MAX_DEPTH, text.encode(errors="replace")):
             try:
                 return self._write(json.loads(text.removeprefix("\ufeff"), parse_int=_Number, parse_float=_Number))
             except ValueError:

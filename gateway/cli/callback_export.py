@@ -32,14 +32,11 @@ class Export:
             elif (body := read_body(row["id"]) if row["bodyKept"] else None) is None:
                 self.left_out["whose body is not kept"] += 1
             else:
-                try:
-                    output.write(self._line(row, body))
-                    self.written += 1
-                except UnicodeDecodeError:
-                    self.left_out["whose body is not UTF-8"] += 1
+                output.write(self._line(row, body))
+                self.written += 1
 
     def _line(self, row: Row, body: bytes) -> bytes:
-        text = body.decode()
+        text = body.decode(errors="surrogateescape")  # So that `send` restores even bytes that are not UTF-8.
         self._note_pin(row, body)
         line = {"custodyGatewayCallback": 1} | {
             name: row[name] for name in ("provider", "account", "receivedAt", "outcome")

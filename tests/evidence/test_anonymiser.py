@@ -68,7 +68,7 @@ def test_amounts_and_orders_stay_digit_for_digit():
         ('{"customProperties":{"alice":{"type":"Alice"}}}', "alice"),
         ('{"balances":{"alice@example.com":1}}', "alice"),
         ('{"name":"山田 \\ud83d"}', "5c71"),
-        ('{"note":"Alice", cut', "alice"),
+        ('{"note":"Alice\udcff", cut', "alice"),
         ("[" * 5000 + '"Alice"', "alice"),
     ],
     ids=lambda value: value[:20],

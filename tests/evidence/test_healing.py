@@ -163,6 +163,7 @@ def waived(module_lab, store):
         FIREBLOCKS_WORKSPACE_ID=None,
         RIPPLE__OPEN__WEBHOOK_SECRET=None,
         RIPPLE__OPEN__INSECURE_NO_HMAC=1,
+        RIPPLE__OPEN__DOMAIN_IDS=calls.DOMAIN,
         RIPPLE__SHARED__DOMAIN_IDS="any",
         FIREBLOCKS__OPEN__WORKSPACE_ID="any",
         DFNS_ALLOWED_IPS=None,
