@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from typing import Any
 
@@ -22,10 +22,10 @@ from gateway.api.routing import as_refusal, error_response, json_response
 from gateway.api.shapes import prefix_of
 from gateway.console import console_routes
 from gateway.dispatcher.asyncapi import asyncapi_document
-from gateway.dispatcher.proofs import public_jwks
 from gateway.errors import Refusal
 from gateway.http import entrance
 from gateway.masterkey import WrongMasterKey
+from gateway.rotation.checking import KeyWatch, proof_key_set
 from gateway.services import Services
 from gateway.settings.generated import DEV_JWKS_PATH
 from gateway.stderr import standard_error
@@ -43,24 +43,44 @@ OPERATIONS = [
     *deliveries.operations,
 ]
 
+# For a gateway that would have refused to start, had its store answered in time.
+_OTHER_KEY = Refusal(
+    503,
+    "WRONG_MASTER_KEY",
+    "The store is sealed under another master key.",
+    "Restart with the store's GATEWAY_MASTER_KEY. If that is lost, run `custody-gateway rekey --lost`.",
+    retryable=True,
+)
+
 
 @contextlib.asynccontextmanager
 async def running(services: Services) -> AsyncIterator[None]:
     standard_error.on_drop = services.metrics.dropped_log_lines.inc
     try:
-        async with services.running():
-            chores = [asyncio.create_task(every(1, services.store.audit.write_waiting))]
-            try:
-                yield
-            finally:
-                for chore in chores:
-                    chore.cancel()
-                await asyncio.wait(chores)
-                with surviving("closing"):
-                    await services.store.audit.write_waiting()
+        async with services.running(), _keeping_watch(services):
+            yield
     finally:
         # uvicorn ends a process by raising its signal again, and then no exit handler runs.
         await asyncio.to_thread(standard_error.flush)
+
+
+@contextlib.asynccontextmanager
+async def _keeping_watch(services: Services) -> AsyncIterator[None]:
+    """Over the master key, and over audit entries that the store has yet to take."""
+    store = services.store
+    watch = KeyWatch(store.keys, services.master, lambda: len(services.spool) > 0)
+    if store.problem is None:
+        await watch.look()
+    chores = [asyncio.create_task(work) for work in (watch.run(), every(1, store.audit.write_waiting))]
+    try:
+        yield
+    finally:
+        for chore in chores:
+            chore.cancel()
+        await asyncio.wait(chores)
+        with surviving("closing"):
+            await store.audit.write_waiting()
+        await watch.close()
 
 
 def create_app(services: Services) -> ASGIApp:
@@ -79,6 +99,8 @@ def create_app(services: Services) -> ASGIApp:
             return await everything(scope, receive, send)
         if own.root_path or scope.get("root_path"):
             entrance.add_prefix(scope, own.root_path, segments)
+        if services.store.keys.refusal and not scope["path"].endswith("/healthz"):
+            return await error_response(_OTHER_KEY)(scope, receive, send)
         # The port is the socket's own, so no header can claim it.
         is_admin = own.admin_port is None or (scope.get("server") or ("", None))[1] == own.admin_port
         return await (everything if is_admin else public_only)(scope, receive, send)
@@ -111,10 +133,15 @@ def _public_routes(services: Services) -> list[Route]:
         ready, parts = health.readiness(services)
         return json_response(parts, 200 if ready else 503)
 
+    key_set_of = lru_cache(1)(lambda record: proof_key_set(record, services.master))
+
+    async def key_set(_request: Request) -> Response:
+        return json_response(key_set_of(services.store.keys.last_read))
+
     routes = [
         Route("/readyz", readyz),
         _document("/healthz", lambda: {"status": "ok"}),
-        _document("/.well-known/jwks.json", lambda: public_jwks(services.master.proof_key)),
+        Route("/.well-known/jwks.json", key_set),
     ]
     if dev_jwks := services.settings.dev_jwks:
         routes.append(_document(DEV_JWKS_PATH, lambda: dev_jwks))
@@ -131,7 +158,7 @@ def _private_routes(services: Services, keyring: Keyring) -> list[Route]:
         return json_response(described() | ({"servers": [{"url": prefix}]} if prefix else {}))
 
     async def metrics(request: Request) -> Response:
-        require(keyring.of_request(request), "read")
+        require(await keyring.of_request(request), "read")
         return Response(services.metrics.render(await health.gauges(services)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     return [

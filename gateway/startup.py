@@ -1,4 +1,4 @@
-"""Opens the store, and brings it to this release's format."""
+"""Opens the store, checks its master key, and brings it to this release's format."""
 
 import asyncio
 import contextlib
@@ -6,7 +6,9 @@ from collections.abc import Callable
 
 from gateway.inbound.sources import key_finder
 from gateway.logs import Throttle, log
+from gateway.masterkey import MasterKey
 from gateway.providers.model import source_name
+from gateway.rotation import checking
 from gateway.settings import Settings
 from gateway.store import Keeping, Link, Store, StoreTooNew, StoreTooOld, StoreUnavailable
 from gateway.store.durability import risks
@@ -32,6 +34,11 @@ def open_store(settings: Settings, url: str, deadline: float | None = None, *, a
     return store
 
 
+def master_of(settings: Settings) -> MasterKey:
+    assert settings.gateway.master_key is not None
+    return MasterKey(settings.gateway.master_key, settings.gateway.master_key_previous)
+
+
 async def prepare_store(settings: Settings, url: str) -> list[str]:
     """What to warn of. A store that is away does not stop the start, since the gateway can work without it."""
     store = open_store(settings, url)
@@ -39,9 +46,11 @@ async def prepare_store(settings: Settings, url: str) -> list[str]:
         try:
             await _connect_once_loaded(store.link)
         except StoreTooOld:
+            await _check_key_of_old_store(settings, url)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(Upgrader(settings, store).upgrade(), UPGRADE_PATIENCE)
             return []
+        await checking.check(store.keys, master_of(settings))
         return [f"{risk.problem}; {risk.fix}" for risk in await risks(store.link)]
     except (StoreTooNew, StoreTooOld):
         raise
@@ -49,6 +58,15 @@ async def prepare_store(settings: Settings, url: str) -> list[str]:
         if _is_loading(error):
             return ["the store is still loading, so its persistence was not checked; callbacks wait in the spool"]
         return [f"the store cannot be reached, so its persistence was not checked: {error}"]
+    finally:
+        await store.link.close()
+
+
+async def _check_key_of_old_store(settings: Settings, url: str) -> None:
+    """Before the upgrade, so that a refused start leaves the store as the earlier release had it."""
+    store = open_store(settings, url, allow_old=True)
+    try:
+        await checking.check(store.keys, master_of(settings))
     finally:
         await store.link.close()
 

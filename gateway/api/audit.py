@@ -7,6 +7,7 @@ from msgspec import Meta, Struct, field
 
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, Paging, many
+from gateway.errors import invalid
 from gateway.providers.payload import timestamp
 from gateway.store import Store
 from gateway.store.audit import MAX_TEXT, Entry, Selection, Via
@@ -48,6 +49,8 @@ def ranks_between(since: datetime | None, until: datetime | None) -> range:
         return elapsed // timedelta(milliseconds=1) * 1000
 
     start, stop = rank(since) if since else 0, rank(until) + 1000 if until else ALL_TIME.stop
+    if since and until and start >= stop:
+        raise invalid("since is after until.", "Give a since that is no later than until.")
     return range(*(min(max(bound, 0), ALL_TIME.stop) for bound in (start, stop)))
 
 

@@ -136,7 +136,7 @@ def _place(choice: Choice, cursor: str | None, operation: str | None) -> tuple[s
 
 
 @operations.add("POST", "/approvals/redrives", "write", 202, audits_itself=True)
-async def redrive_approvals(call: Call, query: Choice, body: Step = WHOLE_JOB) -> One[Mended]:
+async def redrive_approvals(call: Call, query: Choice, body: Step) -> One[Mended]:
     """Redrive all refused and unmatched decisions, or those that a filter picks. `dryRun` only counts them."""
     return one(await redrive_all(call.services, call.actor, query, body, call.operation), "/api/v2/approvals")
 

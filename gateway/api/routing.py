@@ -1,7 +1,6 @@
 """Makes routes from typed handlers. The same annotations parse a request and describe it in /openapi.json."""
 
 import codecs
-import inspect
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar, get_type_hints
@@ -14,7 +13,7 @@ from starlette.routing import Route
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import idempotency_key, new_operation, once
 from gateway.api.shapes import Error, ErrorDetail, with_prefix
-from gateway.api.tracing import actor_of, data_of, target_of, trace_change
+from gateway.api.tracing import actor_of, data_of, fields_given, target_of, trace_change
 from gateway.clock import now_ms
 from gateway.errors import Refusal, invalid, not_found, store_unavailable
 from gateway.http.bodies import Stalled, TooLarge, read_body
@@ -64,8 +63,9 @@ class Operation:
     audits_itself: bool = False
 
     @property
-    def needs_body(self) -> bool:
-        return inspect.signature(self.handler).parameters["body"].default is inspect.Parameter.empty
+    def absent_body(self) -> bytes:
+        """A POST with no body is one with no members, so a plain one works where none is required."""
+        return b"{}" if self.method == "POST" else b""
 
     @property
     def idempotent_by_key(self) -> bool:
@@ -104,7 +104,7 @@ async def _answer(
 ) -> Response:
     key = _NOBODY
     if operation.scope:
-        key = keyring.of_request(request)
+        key = await keyring.of_request(request)
         if operation.scope == "recall" and "recall" not in key.scopes:
             raise not_found("event")  # So that the answer does not show which events exist.
         require(key, operation.scope)
@@ -113,8 +113,7 @@ async def _answer(
         arguments["query"] = parse_query(request, operation.types["query"])
     if "body" in operation.types:
         body = (await capped_body(request)).removeprefix(codecs.BOM_UTF8)
-        if body or operation.needs_body:
-            arguments["body"] = _parse_body(body, operation.types["body"])
+        arguments["body"] = _parse_body(body or operation.absent_body, operation.types["body"])
     elif operation.idempotent_by_key and (unread := await capped_body(request)):
         body = b'"%s"' % content_hash(unread).encode()  # It counts only towards the idempotency key's fingerprint.
 
@@ -141,7 +140,7 @@ async def _audited(
     if operation.scope == "payloads" or getattr(arguments.get("query"), "evidence", False):
         await store.audit.record_reading(call.actor, action, target_of(call.request, {}))
     elif operation.idempotent_by_key and not operation.audits_itself:
-        given = body if "body" in arguments else b""
+        given = fields_given(body, arguments.get("body"))
         await trace_change(store, call.request, call.key, action, given, before, data_of(result), began)
     return result
 

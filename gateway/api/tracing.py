@@ -10,10 +10,11 @@ from gateway.providers.model import source_name
 from gateway.providers.payload import timestamp
 from gateway.settings.schema import ApiKey
 from gateway.store import Store
-from gateway.store.audit import Actor, Via
+from gateway.store.audit import COMMAND_AGENT, Actor, Via
 
-COMMAND_AGENT = "custody-gateway-command"
-_KEPT_VALUES = ("reason", "disabled", "type", "since", "until", "ignoreTime", "defaultPayloadShape", "domainId")
+_FROM_REQUEST = ("reason", "disabled", "defaultPayloadShape", "type", "ignoreTime")
+_FILTERS = ("provider", "account", "outcome", "subjectId", "since", "until")
+_FROM_ANSWER = ("domainId", "replayId", "recoveryId", "checked", "released", "purged", "eventsEnqueued")
 _TARGETS = ("id", "evtId")
 
 
@@ -45,12 +46,21 @@ def data_of(answer: object) -> dict[str, Any]:
     return msgspec.to_builtins(data, enc_hook=repr) if isinstance(data, msgspec.Struct) else {}
 
 
+def fields_given(body: bytes, parsed: object) -> dict[str, Any]:
+    """The members of a request's body that its handler took."""
+    if not body or not isinstance(parsed, msgspec.Struct):
+        return {}
+    given = msgspec.json.decode(body, type=dict[str, msgspec.Raw])
+    known = msgspec.structs.fields(parsed)
+    return {field.encode_name: getattr(parsed, field.name) for field in known if field.encode_name in given}
+
+
 async def trace_change(
     store: Store,
     request: Request,
     key: ApiKey,
     action: str,
-    body: bytes,
+    given: dict[str, Any],
     before: dict[str, Any],
     after: dict[str, Any],
     began: int | None,
@@ -58,18 +68,13 @@ async def trace_change(
     """`before` and `after` are the resource as the API shows it. One that is older than `began` was not changed."""
     if action == "disable_endpoint" and request.query_params.get("purge", "").lower() in ("1", "true"):
         action = "purge_endpoint"
-    elif after.get("dryRun") or (began and (after.get("updatedAt") or "~") < (timestamp(began) or "")):
+    elif given.get("dryRun") or (began and (after.get("updatedAt") or "~") < (timestamp(began) or "")):
         return
-    given = msgspec.json.decode(body, type=dict[str, msgspec.Raw]) if body else {}
     fields = [name for name in given if name not in before or before[name] != after.get(name)]
-    values = {name: msgspec.json.decode(given[name]) for name in fields if name in _KEPT_VALUES}
-    values |= {name: value for name, value in request.query_params.items() if _is_kept(name)}
-    values |= {name: after[name] for name in ("domainId", "deliveryId", "replayId", "recoveryId") if name in after}
+    asked = {name.removeprefix("filter[").rstrip("]"): value for name, value in request.query_params.items()}
+    asked |= {name: given[name] for name in fields}
+    details = {name: msgspec.to_builtins(asked[name]) for name in (*_FROM_REQUEST, *_FILTERS) if name in asked}
+    details |= {name: after[name] for name in _FROM_ANSWER if name in after}
     if "url" in fields:
-        values["origin"] = origin_of(after["url"])
-    details = {name: value for name, value in values.items() if isinstance(value, str | int)}
+        details["origin"] = origin_of(after["url"])
     await store.audit.record(actor_of(request, key), action, target_of(request, after), fields, details)
-
-
-def _is_kept(parameter: str) -> bool:
-    return parameter.removeprefix("filter[").rstrip("]") in (*_KEPT_VALUES, "provider", "account", "outcome")

@@ -13,6 +13,7 @@ from gateway.cli import (
     endpoints,
     keys,
     recover,
+    rekey,
     repair,
     send,
     serve,
@@ -56,6 +57,7 @@ for _command in (
     archive.import_,
     upgrade.upgrade,
     repair.repair,
+    rekey.rekey,
     keys.keygen,
     keys.verify_proof,
 ):

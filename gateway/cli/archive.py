@@ -12,17 +12,25 @@ from pathlib import Path
 from typing import IO
 
 import click
+import msgspec
 
 from gateway.approvals.records import Approval
+from gateway.cli.audit import record_command
 from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
 from gateway.inbound.sources import key_finder
+from gateway.masterkey import MasterKey
+from gateway.rotation import checking
 from gateway.settings import Settings
-from gateway.startup import Upgrader, open_store
+from gateway.settings.generated import has_embedded_store, has_master_key, with_master_key
+from gateway.startup import Upgrader, master_of, open_store
 from gateway.store import Store, archive
+from gateway.store.keys import KeyRecord
+from gateway.store.records import Endpoint
 from gateway.store.restoring import Restored, Restorer
 from gateway.textfile import open_text
 
 _FILE = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
+_IF_LOST = "Nothing was imported. If the key is lost for good, import with --key-lost, and then run `rekey --lost`"
 
 
 @click.command()
@@ -32,7 +40,7 @@ _FILE = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
 def export(file: Path, dev: bool, config: Path | None) -> None:
     """Write the whole store to FILE, or to standard output, as JSON Lines. The gateway may be running."""
     settings = settings_from(config, dev)
-    if not settings.gateway.redis_url and not (settings.gateway.data_dir / "store.lock").exists():
+    if not settings.gateway.redis_url and not has_embedded_store(settings):
         raise click.ClickException(
             f"{settings.gateway.data_dir} holds no store; set GATEWAY_DATA_DIR or GATEWAY_REDIS_URL"
         )
@@ -54,9 +62,10 @@ def export(file: Path, dev: bool, config: Path | None) -> None:
 
 @click.command("import")
 @click.argument("file", type=_FILE, default="-")
+@click.option("--key-lost", is_flag=True, help="Import it though its master key is gone. Then run `rekey --lost`.")
 @dev_option
 @config_option
-def import_(file: Path, dev: bool, config: Path | None) -> None:
+def import_(file: Path, key_lost: bool, dev: bool, config: Path | None) -> None:
     """Add the records of an export to the store. Of two words on one approval the later wins. It is safe to repeat."""
     settings = settings_from(config, dev)
 
@@ -64,20 +73,55 @@ def import_(file: Path, dev: bool, config: Path | None) -> None:
         async with _store(settings, url) as store:
             await Upgrader(settings, store).upgrade()
             await store.check()
-            return await Restorer(store, key_finder(settings), _name_conflict).restore(lines)
+            if master:
+                await checking.admit(store.keys, master)
+            elif (ours := (await store.keys.read()).under) and (other := under - ours) and not key_lost:
+                raise checking.OtherMasterKey("the export", other, None, _IF_LOST)
+            if under and not keys.under:
+                await store.keys.update(lambda record: record | KeyRecord(under))
+            results = await Restorer(store, key_finder(settings), _name_conflict).restore(lines)
+            counts = {"written": results[Restored.WRITTEN], "merged": results[Restored.MERGED]}
+            if any(counts.values()):
+                await record_command(store, "import", file.name, **counts)
+            return results
 
     with _reporting_file_errors(file), _rereadable(file) as path, open_text(path, "surrogateescape") as text:
         try:
-            for _ in archive.read_lines(text):  # All of it is checked before any of it is written.
-                pass
+            keys, endpoints = _sealed_in(archive.read_lines(text))  # All is checked before any of it is written.
         except (archive.DamagedArchive, UnicodeError) as error:
             raise click.ClickException(f"{file}, {error}. Nothing was imported.") from None
+        master = _master_for(settings, dev, needs_its_own=bool(keys.under or endpoints) and not key_lost)
+        under = keys.under
+        if master and not key_lost:
+            under = checking.keys_in_use("the export", keys, endpoints, master, _IF_LOST)
         text.seek(0)
         with store_url(settings) as url:
             results = asyncio.run(restore(archive.read_lines(text), url))
     written, kept, merged = (results[result] for result in Restored)
     merges = f" {merged:,} approvals differed from the store's, and were merged." if merged else ""
     click.echo(f"Imported {written:,} records; {kept:,} were there already.{merges}", err=True)
+    if key_lost:
+        click.echo("Now run `custody-gateway rekey --lost`, which drops what the lost key sealed.", err=True)
+
+
+def _sealed_in(lines: Iterator[archive.Line]) -> tuple[KeyRecord, list[Endpoint]]:
+    keys, endpoints = KeyRecord(), []
+    for line in lines:
+        if line.kind == "keys":
+            keys |= msgspec.json.decode(line.record, type=KeyRecord)
+        elif line.kind == "endpoint":
+            endpoints.append(msgspec.json.decode(line.record, type=Endpoint))
+    return keys, endpoints
+
+
+def _master_for(settings: Settings, dev: bool, *, needs_its_own: bool) -> MasterKey | None:
+    """An outside store can be filled without the key. It then remembers the export's, and holds each gateway to it."""
+    if not has_master_key(settings, dev=dev):
+        if settings.gateway.redis_url:
+            return None
+        if needs_its_own:
+            raise checking.OtherMasterKey("the export", (), None, _IF_LOST)
+    return master_of(with_master_key(settings, dev=dev))
 
 
 def _name_damaged(name: str) -> None:

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import click
 
-from gateway.cli.common import config_option, dev_option, settings_from, store_url
+from gateway.cli.audit import record_command
+from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, settings_from, store_url
 from gateway.logs import Throttle
+from gateway.settings.generated import has_embedded_store
 from gateway.startup import Upgrader, open_store
 from gateway.store.format import FORMAT_VERSION
 from gateway.store.upgrade import OldGateway
@@ -26,8 +28,17 @@ def upgrade(force: bool, dev: bool, config: Path | None) -> None:
 
     async def run(url: str) -> int | None:
         despite = (OldGateway.UNKNOWN, OldGateway.CONNECTED) if force else (OldGateway.UNKNOWN,)
-        return await Upgrader(settings, open_store(settings, url)).upgrade(despite, progress)
+        store = open_store(settings, url, STORE_DEADLINE)
+        try:
+            if (count := await Upgrader(settings, store).upgrade(despite, progress)) is not None:
+                await record_command(store, "upgrade", approvals=count, forced=force)
+            return count
+        finally:
+            await store.link.close()
 
+    if not settings.gateway.redis_url and not has_embedded_store(settings):
+        click.echo(f"{settings.gateway.data_dir} holds no store, so it needs no upgrade.")
+        return
     with store_url(settings) as url:
         count = asyncio.run(run(url))
     done = "needs no upgrade" if count is None else f"is upgraded to format {FORMAT_VERSION}, with {count:,} approvals"

@@ -23,7 +23,18 @@ def new_master_key() -> str:
     return base64.b64encode(secrets.token_bytes(32)).decode()
 
 
-def with_master_key(settings: Settings, *, dev: bool = False) -> Settings:
+def has_embedded_store(settings: Settings) -> bool:
+    return not settings.gateway.redis_url and os.access(settings.gateway.data_dir / "store.lock", os.F_OK)
+
+
+def has_master_key(settings: Settings, *, dev: bool = False) -> bool:
+    """Whether `with_master_key` would find one, and so make none."""
+    own = settings.gateway
+    return bool(own.master_key) or ((dev or not own.redis_url) and os.access(own.data_dir / "master.key", os.F_OK))
+
+
+def with_master_key(settings: Settings, *, dev: bool = False, lost: bool = False) -> Settings:
+    """A key is made only for a new store, unless the store's own is known to be `lost`."""
     gateway = settings.gateway
     if gateway.master_key:
         return settings
@@ -33,6 +44,12 @@ def with_master_key(settings: Settings, *, dev: bool = False) -> Settings:
             "store's master.key if you moved its data, or make one with `custody-gateway keygen`"
         )
     file = gateway.data_dir / "master.key"
+    if has_embedded_store(settings) and not has_master_key(settings) and not lost:
+        raise SettingsError(
+            f"{file} is missing, and the store beside it needs its master key. Restore the file, or set "
+            "GATEWAY_MASTER_KEY. If the key is lost for good, `custody-gateway rekey --lost` makes a new one, and "
+            "drops what was sealed"
+        )
     try:
         return replace(settings, gateway=replace(gateway, master_key=values.master_key(_kept(file, new_master_key))))
     except ValueError:

@@ -13,6 +13,7 @@ from gateway.store.endpoints import Endpoints
 from gateway.store.errors import StoreTooNew, StoreTooOld, StoreUnavailable
 from gateway.store.events import Events
 from gateway.store.inbox import Inbox
+from gateway.store.keys import Keys
 from gateway.store.link import Link
 from gateway.store.pulse import Pulse
 from gateway.store.queues import milliseconds
@@ -50,6 +51,7 @@ class Store:
         self.endpoints = Endpoints(link)
         self.deliveries = Deliveries(link)
         self.requests = Requests(link)
+        self.keys = Keys(link)
         self.audit = Audit(link)
         self.activity = Activity(link, retention)
 

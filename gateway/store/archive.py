@@ -13,6 +13,7 @@ from msgspec import Meta, Raw, Struct
 from gateway.store import format1, inbox
 from gateway.store.audit import Entry
 from gateway.store.format import FORMAT_VERSION
+from gateway.store.keys import KeyRecord
 from gateway.store.link import Link
 from gateway.store.records import Attempt, Endpoint, Job, Receipt, Replay
 from gateway.store.scripts import Script
@@ -36,6 +37,7 @@ class _Event(Struct):
 # Work moves down this list (an event becomes jobs, a job becomes attempts), and so does the export. Whatever moves
 # while it runs is therefore seen twice rather than never.
 _KINDS: dict[str, Any] = {
+    "keys": KeyRecord,
     "endpoint": Endpoint,
     "monitor": str,
     "approval": Raw,  # A mark is one too.

@@ -25,6 +25,7 @@ BOUNDS = {"routine": 20_000, "other": 100_000}
 MAX_WAITING = 1000
 MAX_PER_TARGET = 1000
 MAX_TEXT = 600
+COMMAND_AGENT = "custody-gateway-command"  # The User-Agent of the commands that call the API.
 _RECORD = Script("record_audit")
 
 Details = Mapping[str, str | int | bool | None]
@@ -77,7 +78,7 @@ class Audit:
         target: str | None = None,
         fields: Iterable[str] = (),
         details: Details | None = None,
-    ) -> None:
+    ) -> Entry:
         """For a change that has been made. It never raises: an entry that the store does not take waits in memory."""
         entry = _entry(actor, action, target, fields, details or {})
         _log(entry)
@@ -85,6 +86,7 @@ class Audit:
             await self.write(entry)
         except StoreUnavailable:
             self._waiting.append(entry)
+        return entry
 
     async def record_reading(self, actor: Actor, action: str, target: str | None) -> None:
         """For a body that is about to be shown. It raises StoreUnavailable, and then the body must not be shown."""
@@ -147,7 +149,7 @@ def _text(text: str) -> str:
 
 def _entry(actor: Actor, action: str, target: str | None, fields: Iterable[str], details: Details) -> Entry:
     rank = now_us()
-    given = {name: value for name, value in details.items() if value is not None}
+    given = {name: value for name, value in details.items() if isinstance(value, str | int)}
     return Entry(
         f"aud_{rank:013x}{secrets.token_hex(6)}",
         rank,

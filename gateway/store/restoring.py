@@ -17,6 +17,7 @@ from gateway.store import Store, format1
 from gateway.store.archive import Line
 from gateway.store.audit import Entry
 from gateway.store.inbox import Callback
+from gateway.store.keys import KeyRecord
 from gateway.store.link import NotReplicated
 from gateway.store.scripts import Script
 from gateway.store.upgrade import OWED, KeysOf, remember_outside_monitor
@@ -53,6 +54,10 @@ class Restorer:
                 return Restored.THERE_ALREADY
             await inbox.file(inbox.filing(msgspec.json.decode(line.record, type=Callback)))
             return Restored.WRITTEN
+        if line.kind == "keys":
+            theirs, ours = msgspec.json.decode(line.record, type=KeyRecord), await self._store.keys.read()
+            await self._store.keys.update(lambda record: record | theirs)
+            return Restored.THERE_ALREADY if ours | theirs == ours else Restored.WRITTEN
         if line.kind == "audit":
             is_new = await self._store.audit.write(msgspec.json.decode(line.record, type=Entry))
             return Restored.WRITTEN if is_new else Restored.THERE_ALREADY

@@ -1,9 +1,12 @@
 """API keys, proxies and allowlists."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from gateway import testing
-from gateway.api.auth import FAILURES_PER_MINUTE
+from gateway.api.auth import FAILURES_PER_MINUTE, TURN_SECONDS
 from tests.support import calls
 from tests.support.processes import API_KEY, wait_for
 
@@ -33,6 +36,21 @@ def test_scopes_bearer_tokens_and_the_limit_on_guessing(lab):
     assert (set(statuses[:FAILURES_PER_MINUTE]), 429 in statuses) == ({401}, True)
     assert gateway.api("GET", "/approvals", key="read-key").status_code == 200
     assert "guess-" not in gateway.log
+
+
+def test_guesses_take_turns_however_many_come_at_once_and_a_right_key_still_gets_in(lab):
+    gateway = lab.gateway(GATEWAY_TRUSTED_PROXIES="127.0.0.0/8")
+
+    def status(key, address="192.0.2.7"):
+        return gateway.api("GET", "/approvals", key=key, headers={"x-forwarded-for": address}).status_code
+
+    assert [status(f"guess-{n}") for n in range(FAILURES_PER_MINUTE + 2)][-1] == 429
+    began = time.monotonic()
+    with ThreadPoolExecutor(10) as pool:
+        statuses = list(pool.map(status, [*(f"guess-{n}" for n in range(9)), API_KEY]))
+    assert statuses == [429] * 9 + [200]
+    assert time.monotonic() - began >= 9.5 * TURN_SECONDS
+    assert (status("guess", "192.0.2.8"), status(API_KEY, "192.0.2.8")) == (401, 200)
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,21 @@ def test_an_approval_is_named_by_its_source_and_subject(gateway):
     assert (dismissal["details"], registration["action"]) == ({"reason": "a test payment"}, "register_approval")
 
 
+def test_reading_a_body_is_recorded(lab):
+    config = lab.folder / "config.toml"
+    config.write_text('[[api_keys]]\nname = "auditor"\nkey = "auditor-key"\nscopes = ["read", "payloads"]\n')
+    store = lab.store()
+    gateway = lab.gateway("--config", str(config), GATEWAY_REDIS_URL=store.url)
+    calls.decide(gateway, "dfns", "sig-1")
+    callback_id = calls.approval(gateway, "dfns", "sig-1")["latest"]["callbackId"]
+    assert b"sig-1" in gateway.api("GET", f"/callbacks/{callback_id}/body", key="auditor-key").content
+    assert [(entry["who"], entry["target"]) for entry in entries(gateway)] == [("auditor", callback_id)]
+
+    store.client.execute_command("ACL", "SETUSER", "default", "-set")  # It can still be read, but takes no entry.
+    assert gateway.api("GET", f"/callbacks/{callback_id}", key="auditor-key").status_code == 200
+    assert gateway.api("GET", f"/callbacks/{callback_id}/body", key="auditor-key").status_code == 503
+
+
 @pytest.mark.anyio
 async def test_routine_entries_push_out_only_each_other_and_an_outage_loses_no_change(lab, monkeypatch):
     monkeypatch.setitem(audit.BOUNDS, "routine", 5)

@@ -60,6 +60,7 @@ def test_racing_copies_of_each_mutation_act_once(gateway, store, monitor, subscr
         "publish_event": {"type": "token.transfer.final", "payload": {}, "related": {"tag": subscriber.tag}},
         "recall_event": {"reason": "a mistake"},
         "dismiss_approval": {"reason": "a mistake"},
+        "dismiss_approvals": {"reason": "a mistake"},
         "create_endpoint": {"url": subscriber.server.url, "subscriptions": ["nothing"]},
         "update_endpoint": {"displayName": "new"},
         "replay_events": {"evtId": event_id},

@@ -89,6 +89,38 @@ def test_list_show_and_redrive(lab):
     assert json.loads(shown.stdout)["data"]["dispatch"]["state"] == "settled"
 
 
+def test_mending_in_bulk_counts_first(lab):
+    monitor = lab.stand_in(422)
+    gateway = lab.gateway(MONITOR_URL=monitor.url)
+    for provider in calls.DECIDING:
+        calls.decide(gateway, provider, "one")
+    assert gateway.command("approvals", "redrive", "--all", "--dry-run").stdout == "3 approvals would be redriven.\n"
+    assert gateway.command("approvals", "redrive", "dfns", "--all").returncode == 2
+    assert gateway.command("approvals", "dismiss", "ripple", "one", "--reason", "a test").returncode == 0
+    dismissed = gateway.command("approvals", "dismiss", "--all", "--provider", "fireblocks", "--reason", "tests")
+    assert "1 approval dismissed" in dismissed.stdout
+    monitor.answer = 200
+    redriven = gateway.command("approvals", "redrive", "--all", "--account", "default")
+    assert ("1 approval will be" in redriven.stdout, "1 of 1" in redriven.stderr) == (True, True)
+    assert [signal["provider"] for signal in wait_for(lambda: monitor.signals("one", 200))] == ["dfns"]
+    shown = gateway.command("approvals", "show", "dfns", "one").stdout
+    assert "latest: approved, revision 1, final" in shown
+    assert calls.approval(gateway, "dfns", "one")["latest"]["callbackId"] in shown
+
+
+def test_doctor_finds_a_missing_monitor_damage_and_a_spool_with_no_home(lab):
+    store = lab.store()
+    store.client.set("{custody}:monitor:kind", "outside")
+    store.client.hset("{custody}:damaged", "approval:abc", "?")
+    (lab.folder / "file").touch()
+    settings = {"GATEWAY_REDIS_URL": store.url, "GATEWAY_MASTER_KEY": MASTER_KEY, "GATEWAY_DATA_DIR": "file/data"}
+    settings |= {"GATEWAY_KEEP_BODIES": 0, "RESOLVEDB_WEBHOOK_SECRET": "s"}
+    said = run_command("doctor", cwd=lab.folder, settings=settings).stdout
+    for finding in ("approval:abc", "FAIL  monitor", "cannot hold the spool", "KEEP_BODIES=0", "resolvedb.event.final"):
+        assert finding in said
+    assert not store.client.exists("{custody}:keys:master")
+
+
 def test_recover_pages_through_failed_events(lab):
     old = {"timestampSent": 1}
     pages = {

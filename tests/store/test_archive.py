@@ -61,12 +61,14 @@ def test_a_round_trip_to_an_outside_store_loses_nothing(lab, world):
     text = world["file"].read_text()
     kinds = {json.loads(line)["kind"] for line in text.split("\n")[:-1]}
     assert kinds >= {"endpoint", "approval", "relay", "event", "job", "attempt", "receipt", "stats", "request"}
+    assert kinds >= {"audit", "keys"}
     assert world["owed"]["signingSecret"].removeprefix("dalp_whsk_") not in text
     assert "0 were there already" in run_command("import", cwd=lab.folder, settings=settings, stdin=text).stderr
     assert "Imported 0 records" in run_command("import", world["file"], cwd=lab.folder, settings=settings).stderr
-    assert sorted(run_command("export", cwd=lab.folder, settings=settings).stdout.split("\n")) == sorted(
-        text.split("\n")
-    )
+    again = set(run_command("export", cwd=lab.folder, settings=settings).stdout.split("\n"))
+    assert [json.loads(line)["kind"] for line in set(text.split("\n")) - again] == ["trailer"]
+    added, _trailer = sorted(again - set(text.split("\n")))
+    assert (json.loads(added)["record"]["action"], json.loads(added)["record"]["via"]) == ("import", "command")
 
     gateway = lab.outbound_gateway(**settings, **SETTINGS)
     assert {path: gateway.data("GET", path) for path in world["answers"]} == world["answers"]
@@ -91,7 +93,8 @@ def test_an_unsettled_decision_moves_on_after_an_import(lab):
     assert old.command("export", file := lab.folder / "export.jsonl").returncode == 0
     file.write_bytes(file.read_text().replace("\n", "\r\n\r\n").encode("utf-16"))  # As a Windows shell would save it.
     monitor.answer = 200
-    assert lab.gateway(MONITOR_URL=monitor.url).command("import", file).returncode == 0
+    new = lab.gateway(MONITOR_URL=monitor.url, GATEWAY_MASTER_KEY_FILE=old.folder / "data" / "master.key")
+    assert new.command("import", file).returncode == 0
     assert wait_for(lambda: monitor.signals("sig-1", 200))
 
 

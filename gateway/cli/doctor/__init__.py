@@ -14,6 +14,7 @@ from gateway.cli.doctor.configuration import check_settings
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding, Level
 from gateway.cli.doctor.network import DEADLINE, check_endpoints, check_monitor, check_network
 from gateway.cli.doctor.providers import check_source
+from gateway.cli.doctor.sealing import check_spool
 from gateway.cli.doctor.store import check_store
 from gateway.http.clients import check_clients
 from gateway.http.listeners import check_listeners
@@ -64,7 +65,10 @@ def _print(finding: Finding) -> Level:
 
 async def _examine(settings: Settings, url: str) -> list[Level]:
     services = Services(settings, open_store(settings, url, DEADLINE))
-    checks = [check(services) for check in (check_settings, check_store, check_network, check_monitor, check_endpoints)]
+    checks = [
+        check(services)
+        for check in (check_settings, check_store, check_spool, check_network, check_monitor, check_endpoints)
+    ]
     checks += [check_source(services, source) for source in services.sources.values()]
     try:
         return [_print(finding) for check in checks async for finding in check]

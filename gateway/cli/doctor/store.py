@@ -3,10 +3,10 @@
 from collections.abc import AsyncIterator
 
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding
+from gateway.cli.doctor.sealing import check_master_key
 from gateway.console.overview import gather_overview, troubles
-from gateway.masterkey import WrongMasterKey
 from gateway.services import Services
-from gateway.store import StoreTooOld, StoreUnavailable
+from gateway.store import StoreTooOld, StoreUnavailable, damage
 from gateway.store.durability import risks
 
 
@@ -29,11 +29,14 @@ async def check_store(services: Services) -> AsyncIterator[Finding]:
     )
     for risk in await risks(store.link):
         yield Finding(FAIL if risk.grave else WARN, "store", risk.problem, risk.fix)
-    try:
-        for endpoint in filter(lambda endpoint: endpoint.secret, endpoints):  # A damaged one has none.
-            services.master.unseal(endpoint.secret, endpoint.id)
-    except WrongMasterKey as error:
-        yield Finding(FAIL, "store", str(error), "restore that key, or rotate each endpoint's secret")
+    if (damaged := await damage.names(store.link, limit=10)).count:
+        text = f"damaged records are set aside ({damaged.count:,}): {', '.join(damaged.names)}"
+        yield Finding(WARN, "store", text, "import a backup or run `reconcile`, and then empty the hash `damaged`")
+    if services.signaller.monitor_is_missing:
+        text = "MONITOR_URL is empty, but this store has had an outside monitor, so decisions stay owed to it"
+        yield Finding(FAIL, "monitor", text, "set MONITOR_URL again, or MONITOR_KIND=builtin to settle them without it")
+    async for finding in check_master_key(services, endpoints):
+        yield finding
     # These are of the last minutes, and may have been mended since.
     for trouble in troubles(services, await gather_overview(services)):
         yield Finding(WARN, "recently", trouble.title, trouble.advice)

@@ -1,0 +1,125 @@
+"""custody-gateway rekey"""
+
+import asyncio
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from gateway.cli.audit import record_command
+from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
+from gateway.inbound.spool import spool_folder
+from gateway.logs import Throttle
+from gateway.masterkey import MasterKey, public_jwk
+from gateway.rotation import checking
+from gateway.rotation.rekeying import Fate, Rekeyer, spooled
+from gateway.settings import Settings
+from gateway.settings.generated import has_embedded_store, with_master_key
+from gateway.startup import Upgrader, master_of, open_store
+from gateway.store import Store
+
+
+@click.command()
+@click.option("--lost", is_flag=True, help="The old key is gone for good: drop what only it opens, and list that.")
+@click.option("--yes", is_flag=True, help="Do not ask first.")
+@dev_option
+@config_option
+def rekey(lost: bool, yes: bool, dev: bool, config: Path | None) -> None:
+    """Reseal the store under GATEWAY_MASTER_KEY, given the old key in GATEWAY_MASTER_KEY_PREVIOUS.
+
+    Gateways may be running, once they all have the new key. It is safe to stop and to repeat.
+    """
+    settings = settings_from(config, dev)
+    if not settings.gateway.redis_url and not has_embedded_store(settings):
+        folder = settings.gateway.data_dir
+        raise click.ClickException(f"{folder} holds no store; set GATEWAY_DATA_DIR or GATEWAY_REDIS_URL")
+    if lost and not yes and sys.stdin.isatty():
+        click.confirm("Secrets, headers and bodies that this key does not open will be dropped. Go on?", abort=True)
+    settings = with_master_key(settings, dev=dev, lost=lost)
+
+    async def run(url: str) -> None:
+        store = open_store(settings, url, STORE_DEADLINE)
+        try:
+            await Upgrader(settings, store).upgrade()
+            await _rekey(settings, store, lost)
+        finally:
+            await store.link.close()
+
+    with store_url(settings) as url:
+        asyncio.run(run(url))
+
+
+async def _rekey(settings: Settings, store: Store, lost: bool) -> None:
+    master, throttle = master_of(settings), Throttle(1, 2)
+
+    def progress(number: int, count: int) -> None:
+        if throttle.admit() is not None:
+            click.echo(f"Pass {number}: {count:,} records so far", err=True)
+
+    def name_loss(name: str) -> None:
+        click.echo(printable(f"{'Dropped' if lost else 'No key opens'} {name}"))
+
+    await store.check()
+    if not lost:
+        await checking.check(store.keys, master)
+    await _wait_for_gateways(store, master)
+    if not lost:
+        await checking.admit(store.keys, master)
+    await record_command(store, "begin_rekey", master.fingerprint, lost=lost)
+    # Before the passes, since a spool that drains during them may bring old seals in behind.
+    spool_needs_old_key = _report_spool(settings, master)
+    rekeyer = Rekeyer(store, master, name_loss, lost=lost)
+    is_whole = await rekeyer.reseal(progress)
+    resealed, dropped = rekeyer.total[Fate.RESEALED], rekeyer.total[Fate.DROPPED]
+    click.echo(f"Resealed {resealed:,} records." + (f" {dropped:,} lost what was sealed in them." if lost else ""))
+    if rekeyer.total[Fate.UNREADABLE]:
+        fix = "Set the key that sealed them as GATEWAY_MASTER_KEY_PREVIOUS, or drop them with `rekey --lost`"
+        raise click.ClickException(f"some records open under neither key. {fix}")
+    if not is_whole or spool_needs_old_key or await _hosts_behind(store, master):
+        raise click.ClickException("the old key is still in use. Keep GATEWAY_MASTER_KEY_PREVIOUS, and run this again")
+    for public in await rekeyer.retire_other_keys():
+        kid = public_jwk(bytes.fromhex(public))["kid"]
+        click.echo(f"Kept the proof key {kid} on the store's word. Compare it with a key set that you saved.")
+    await record_command(store, "rekey", master.fingerprint, lost=lost, resealed=resealed, dropped=dropped)
+    click.echo(f"The store is under the key {master.fingerprint} alone, and no longer needs the old key.")
+    if dropped:
+        click.echo(
+            "Rotate the secret of each endpoint above. One that lost headers is disabled: set them, and resume it."
+        )
+
+
+async def _hosts_behind(store: Store, master: MasterKey) -> list[str]:
+    sealers = await store.keys.sealers()
+    return sorted({sealer.host for sealer in sealers if sealer.fingerprint != master.fingerprint or sealer.spooling})
+
+
+async def _wait_for_gateways(store: Store, master: MasterKey) -> None:
+    """One that was killed counts as running until its lease ends."""
+    give_up_at, throttle = time.monotonic() + checking.SEALER_LEASE + 1, Throttle(1, 60)
+    while hosts := await _hosts_behind(store, master):
+        problem = printable(f"a gateway on {', '.join(hosts)} seals under another key, or has calls in its spool")
+        if time.monotonic() > give_up_at:
+            raise click.ClickException(f"{problem}. Restart it with this GATEWAY_MASTER_KEY, and run this again")
+        if throttle.admit() is not None:
+            click.echo(f"Waiting, since {problem}", err=True)
+        await asyncio.sleep(0.2)
+
+
+def _report_spool(settings: Settings, master: MasterKey) -> bool:
+    """Whether the previous key opens any of its calls."""
+    folder, needed = spool_folder(settings.gateway), False
+    try:
+        files = spooled(folder, master)
+    except OSError as error:
+        raise click.ClickException(f"{folder} cannot be read ({error.strerror}); run as the gateway's user") from None
+    for path, calls in files.items():
+        if calls[None]:
+            click.echo(printable(f"The spool {path} holds {calls[None]:,} calls that no key opens; run `reconcile`."))
+        if old := calls.total() - calls[None] - calls[master.fingerprint]:
+            needed = True
+            fix = "start a gateway on this folder with both keys"
+            click.echo(printable(f"The spool {path} still needs the old key for {old:,} calls; {fix}."))
+    if not needed:
+        click.echo(printable(f"No spool in {settings.gateway.data_dir} needs the old key."))
+    return needed

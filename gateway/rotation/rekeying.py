@@ -1,0 +1,136 @@
+"""Reseals all that the store holds under the current key. Each record is one step, so it can stop anywhere."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from gateway.inbound.evidence import owner_of
+from gateway.inbound.spool import SEAL_OWNER
+from gateway.inbound.spool_file import SUFFIX, SpoolFile
+from gateway.masterkey import MasterKey, WrongMasterKey, is_voucher
+from gateway.rotation.checking import with_ours
+from gateway.store import Store, resealing
+from gateway.store.endpoints import Saved
+from gateway.store.keys import KeyRecord
+from gateway.store.records import Endpoint
+
+MAX_PASSES = 10
+
+
+class Fate(StrEnum):
+    CURRENT = "current"
+    RESEALED = "resealed"
+    OVERTAKEN = "overtaken"  # Someone else wrote first, so the next pass looks again.
+    UNREADABLE = "unreadable"
+    DROPPED = "dropped"
+
+
+class Rekeyer:
+    def __init__(self, store: Store, master: MasterKey, on_loss: Callable[[str], None], *, lost: bool) -> None:
+        """`on_loss` gets the name of each thing that no key opens. With `lost`, that thing has been dropped."""
+        self._store, self._master, self._on_loss, self._lost = store, master, on_loss, lost
+        self.total = Counter[Fate]()
+
+    async def reseal(self, progress: Callable[[int, int], None]) -> bool:
+        """Whether all is under the current key. A release may write an old seal back, so it ends on a quiet pass."""
+        for number in range(1, MAX_PASSES + 1):
+            fates = Counter([await self._endpoint(endpoint.id) for endpoint in await self._store.endpoints.all()])
+            async for batch in resealing.callbacks(self._store.link):
+                fates.update(await asyncio.gather(*map(self._callback, batch)))
+                progress(number, fates.total())
+            self.total += fates
+            if fates[Fate.UNREADABLE]:
+                return False
+            if fates[Fate.CURRENT] == fates.total():
+                return True
+        return False
+
+    async def retire_other_keys(self) -> list[str]:
+        """Returns the public keys that were taken on trust, because the key that vouched for them is lost."""
+        master, trusted = self._master, list[str]()
+
+        def rule(record: KeyRecord) -> KeyRecord:
+            vouched = master.vouched(with_ours(record, master).vouchers)
+            trusted[:] = unvouched(record, master) if self._lost else []
+            return KeyRecord(frozenset([master.fingerprint]), frozenset(map(master.voucher, [*vouched, *trusted])))
+
+        await self._store.keys.update(rule)
+        return trusted
+
+    async def _endpoint(self, endpoint_id: str) -> Fate:
+        if (found := await self._store.endpoints.get(endpoint_id)) is None:
+            return Fate.CURRENT
+        old, version = found
+        new, losses = self._resealed(old)
+        if new == old:
+            return Fate.CURRENT
+        may_write = self._lost or not losses
+        if may_write and await self._store.endpoints.save(new, version, enabling=False, limit=0) is not Saved.SAVED:
+            return Fate.OVERTAKEN
+        return self._fate([f"endpoint {old.id}: {loss}" for loss in losses])
+
+    def _resealed(self, old: Endpoint) -> tuple[Endpoint, list[str]]:
+        def again(sealed: str | None) -> str:
+            opener = self._master.opener_of(sealed, old.id) if sealed else None
+            if not sealed or not opener:
+                return ""
+            if opener == self._master.fingerprint:
+                return sealed
+            return self._master.seal(self._master.unseal(sealed, old.id), old.id)
+
+        headers = {name: sealed for name, value in old.headers.items() if (sealed := again(value))}
+        # A previous secret that does not open signs nothing, so it is no loss.
+        new = replace(
+            old, secret=again(old.secret), previous_secret=again(old.previous_secret) or None, headers=headers
+        )
+        if len(headers) < len(old.headers) and not old.disabled_reason:  # Or its subscriber would refuse each delivery.
+            new.disabled_reason, new.auto_disabled = "its headers were lost with the master key", True
+        losses = ["its secret"] if old.secret and not new.secret else []
+        return new, losses + [f"its header {name}" for name in old.headers if name not in headers]
+
+    async def _callback(self, kept: resealing.Kept) -> Fate:
+        callback, master = kept.callback, self._master
+        if callback.sealed is None:
+            return Fate.CURRENT
+        try:
+            opener, content = master.open(callback.sealed, owner := owner_of(callback))
+        except WrongMasterKey:
+            if self._lost and not await resealing.reseal(self._store.link, kept, None):
+                return Fate.OVERTAKEN
+            return self._fate([f"callback {callback.id}: its body ({callback.source} {callback.subject_id or '-'})"])
+        if opener == master.fingerprint:
+            return Fate.CURRENT
+        written = await resealing.reseal(self._store.link, kept, master.seal_bytes(content, owner))
+        return Fate.RESEALED if written else Fate.OVERTAKEN
+
+    def _fate(self, losses: list[str]) -> Fate:
+        for loss in losses:
+            self._on_loss(loss)
+        return Fate.RESEALED if not losses else Fate.DROPPED if self._lost else Fate.UNREADABLE
+
+
+def unvouched(record: KeyRecord, master: MasterKey) -> list[str]:
+    """The public keys in the store for which no key of ours vouches. They are not served."""
+    listed = {voucher.partition(".")[0] for voucher in record.vouchers if is_voucher(voucher)}
+    return sorted(listed.difference(master.public_keys.values(), master.vouched(record.vouchers)))
+
+
+def spooled(folder: Path, master: MasterKey) -> dict[Path, Counter[str | None]]:
+    """The calls in each spool file, by the fingerprint of the key that opens them. It takes no file over."""
+    found: dict[Path, Counter[str | None]] = {}
+    for path in sorted(folder.glob("*" + SUFFIX)):
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as opened:
+            file, offset, found[path] = SpoolFile(opened, path), 0, Counter()
+            while offset < file.size:
+                contents, offset, _ = file.read(offset, 1 << 20)
+                for content in contents:
+                    try:
+                        found[path][master.open(content, SEAL_OWNER)[0]] += 1
+                    except WrongMasterKey:
+                        found[path][None] += 1
+    return found
