@@ -78,7 +78,7 @@ def load(gateways):
 
     def decide():
         turns, subject = itertools.cycle(gateways), calls.new_subject()
-        while not done.wait(0.01):
+        while not done.wait(0.04):
             with contextlib.suppress(httpx.TransportError):
                 subjects.append((subject, calls.decide(next(turns), "dfns", subject)[0]))
                 subject = calls.new_subject()
