@@ -2,18 +2,11 @@
 
 import contextlib
 import json
-import os
-import re
-import secrets
 import signal
-import subprocess
 import sys
-import tempfile
 import threading
-import time
 from collections.abc import Callable, Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -24,16 +17,18 @@ from gateway import testing
 from gateway.cli.common import print_table
 from gateway.dispatcher.proofs import InvalidProof, Proof, verify_proof
 from gateway.receiver import VerificationError, verify_webhook
-from gateway.settings.schema import is_setting
+from gateway.settings.generated import DEV_JWKS_PATH
+from gateway.testing.launching import GatewayError, Launcher
+from gateway.testing.local import LocalGateway, wait_for
 
-PATIENCE = 15.0
+Seen = tuple[str, str]  # The gateway's answer, and what came of it.
 
 
 class Step(NamedTuple):
     provider: str
     what: str
-    seen: tuple[str, str]  # The gateway's answer, and what came of it.
-    expected: tuple[str, str]
+    seen: Seen
+    expected: Seen
 
 
 class Application(ThreadingHTTPServer):
@@ -49,6 +44,12 @@ class Application(ThreadingHTTPServer):
     def heard(self, subject: str) -> str:
         decisions = [signal["decision"] for signal in self.signals if signal["subjectId"] == subject]
         return f"monitor has {' and '.join(decisions) or 'nothing'}"
+
+    def newest(self, subject: str) -> str:
+        signals = [signal for signal in self.signals if signal["subjectId"] == subject]
+        if (word := max(signals, key=lambda signal: signal["revision"], default=None)) is None:
+            return "monitor has nothing"
+        return f"monitor has revision {word['revision']}: {word['decision']}{', final' * word['final']}"
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -73,11 +74,13 @@ class _Handler(BaseHTTPRequestHandler):
 def demo() -> None:
     """Run a gateway on loopback in a temporary folder, call it as each provider would, and show what happened."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # As an exit, it stops the gateway and the store too.
-    with tempfile.TemporaryDirectory() as folder, Application() as application:
+    with Application() as application, Launcher() as launcher:
         threading.Thread(target=application.serve_forever, args=(0.05,), daemon=True).start()
         try:
-            with _gateway(Path(folder), application) as client:
-                steps = list(_steps(client, application, Path(folder) / "data" / "dev"))
+            with contextlib.closing(LocalGateway(launcher, MONITOR_URL=application.url)) as gateway:
+                steps = [step for part in (_basics, _changes, _healing) for step in part(gateway, application)]
+        except (GatewayError, httpx.HTTPError) as error:
+            raise click.ClickException(f"the demo's gateway failed: {error}") from None
         finally:
             application.shutdown()
     rows = [(s.provider, s.what, *s.seen, "ok" if s.seen == s.expected else f"WRONG, not {s.expected}") for s in steps]
@@ -87,43 +90,35 @@ def demo() -> None:
     click.echo("\nEvery real decision arrived once, and no forgery decided anything.")
 
 
-def _steps(client: httpx.Client, application: Application, dev: Path) -> Iterator[Step]:
+def _basics(gateway: LocalGateway, application: Application) -> Iterator[Step]:
+    client = gateway.http
     endpoint = client.post("/api/v2/webhooks", json={"url": application.url + "/events"}).json()["data"]
-    ripple, fireblocks, dfns = (
-        (dev / name).read_text().strip() for name in ("ripple-secret", "fireblocks-key.pem", "dfns-secret")
-    )
-    fireblocks_signer = testing.FireblocksSigner(fireblocks)
-    providers: list[tuple[str, Callable[[str], dict[str, Any]], testing.Signer, testing.Signer]] = [
-        ("ripple", testing.ripple_event, testing.RippleSigner(ripple), testing.RippleSigner("a guess")),
-        (
-            "fireblocks",
-            testing.fireblocks_event,
-            fireblocks_signer,
-            testing.FireblocksSigner(kid=fireblocks_signer.kid),
-        ),
-        ("dfns", testing.dfns_event, testing.DfnsSigner(dfns), testing.DfnsSigner("a guess")),
+    key_id = client.get(DEV_JWKS_PATH).json()["keys"][0]["kid"]
+    providers: list[tuple[str, Callable[[str], dict[str, Any]], testing.Signer]] = [
+        ("ripple", testing.ripple_event, testing.RippleSigner("a guess")),
+        ("fireblocks", testing.fireblocks_event, testing.FireblocksSigner(kid=key_id)),
+        ("dfns", testing.dfns_event, testing.DfnsSigner("a guess")),
     ]
 
-    def call(provider: str, signed: testing.SignedCall, subject: str) -> tuple[str, str]:
-        response = client.post(f"/api/webhooks/{provider}", content=signed.body, headers=signed.headers)
-        return f"{response.status_code} {response.json()['outcome']}", application.heard(subject)
+    def call(provider: str, event: dict[str, Any], subject: str, signer: testing.Signer | None = None) -> Seen:
+        return _call(gateway, provider, event, signer), application.heard(subject)
 
     approved, nothing = "monitor has approved", "monitor has nothing"
-    for name, event, signer, forger in providers:
-        real, forged = signer.sign(event(f"{name}-1")), forger.sign(event(f"{name}-2"))
+    for name, event, forger in providers:
+        real, forged = event(f"{name}-1"), event(f"{name}-2")
         yield Step(name, "approval", call(name, real, f"{name}-1"), ("200 dispatched", approved))
         yield Step(name, "duplicate", call(name, real, f"{name}-1"), ("200 duplicate", approved))
         refusal = f"{410 if name == 'ripple' else 200} bad_signature"
-        yield Step(name, "forgery", call(name, forged, f"{name}-2"), (refusal, nothing))
+        yield Step(name, "forgery", call(name, forged, f"{name}-2", forger), (refusal, nothing))
 
     application.monitor_is_up = False
-    during_outage = call("dfns", testing.DfnsSigner(dfns).sign(testing.dfns_event("dfns-3")), "dfns-3")
+    during_outage = call("dfns", testing.dfns_event("dfns-3"), "dfns-3")
     yield Step("dfns", "approval, monitor down", during_outage, ("503 monitor_unavailable", nothing))
     application.monitor_is_up = True
-    _wait_for(lambda: application.heard("dfns-3") != nothing)
+    wait_for(lambda: application.heard("dfns-3") != nothing)
     yield Step("dfns", "none: monitor is back", ("-", application.heard("dfns-3")), ("-", approved))
 
-    _wait_for(lambda: len(application.deliveries) >= 4)
+    wait_for(lambda: len(application.deliveries) >= 4)
     verified = set()
     for body, headers in application.deliveries:
         with contextlib.suppress(VerificationError):
@@ -131,11 +126,43 @@ def _steps(client: httpx.Client, application: Application, dev: Path) -> Iterato
     yield Step("outbound", "deliveries", ("-", f"subscriber verified {len(verified)}"), ("-", "subscriber verified 4"))
     hops = "valid: provider-callback > outbox-write > payload-prepared"
     event_id = client.get("/api/v2/approvals/dfns/dfns-1").json()["data"]["evtId"]
-    _wait_for(lambda: _proof(client, event_id)[1] == hops)
+    wait_for(lambda: _proof(client, event_id)[1] == hops)
     yield Step("outbound", "proof of custody", _proof(client, event_id), ("200", hops))
 
 
-def _proof(client: httpx.Client, event_id: str) -> tuple[str, str]:
+def _changes(gateway: LocalGateway, application: Application) -> Iterator[Step]:
+    hold = testing.SCENARIOS["lifted-hold"].steps("fireblocks", "deposit-1")
+    names = ("deposit confirming", "deposit held", "hold lifted")
+    words = ("1: approved", "2: rejected", "3: approved, final")
+    for step, name, word in zip(hold, names, words, strict=True):
+        seen = _call(gateway, "fireblocks", step.event), application.newest("deposit-1")
+        yield Step("fireblocks", name, seen, ("200 dispatched", f"monitor has revision {word}"))
+
+    original, replacement = gateway.rehearse("boost", subject="payout-1").approvals
+    seen = "-", application.newest("payout-1")
+    yield Step("fireblocks", "payout dropped for a boost", seen, ("-", "monitor has revision 2: rejected, final"))
+    seen = "-", f"{application.heard(original['replacedBy'])}, in place of {replacement['replaces']}"
+    yield Step("fireblocks", "the boost completes", seen, ("-", "monitor has approved, in place of payout-1"))
+
+
+def _healing(gateway: LocalGateway, application: Application) -> Iterator[Step]:
+    """DFNS signs with a new secret that the gateway has yet to be given, and never resends a call that got 200."""
+    secret = "the secret that DFNS signs with"
+    answer = _call(gateway, "dfns", testing.dfns_event("dfns-4"), testing.DfnsSigner(secret))
+    seen = answer, application.heard("dfns-4")
+    yield Step("dfns", "approval, our secret wrong", seen, ("200 bad_signature", "monitor has nothing"))
+    gateway.restart(DFNS_WEBHOOK_SECRET=secret)
+    wait_for(lambda: application.heard("dfns-4") != "monitor has nothing")
+    yield Step("dfns", "none: secret mended", ("-", application.heard("dfns-4")), ("-", "monitor has approved"))
+    yield Step("dfns", "none: the forgery, rechecked", ("-", application.heard("dfns-2")), ("-", "monitor has nothing"))
+
+
+def _call(gateway: LocalGateway, provider: str, event: dict[str, Any], signer: testing.Signer | None = None) -> str:
+    status, outcome = gateway.send(provider, event, signer=signer)
+    return f"{status} {outcome}"
+
+
+def _proof(client: httpx.Client, event_id: str) -> Seen:
     response = client.get(f"/api/v2/webhooks/events/{event_id}/chain-of-custody")
     try:
         proof = msgspec.convert(response.json().get("data"), Proof)
@@ -143,36 +170,3 @@ def _proof(client: httpx.Client, event_id: str) -> tuple[str, str]:
     except (InvalidProof, msgspec.ValidationError) as error:
         return str(response.status_code), f"invalid: {error}"
     return str(response.status_code), "valid: " + " > ".join(hop.stage for hop in proof.hops)
-
-
-@contextlib.contextmanager
-def _gateway(folder: Path, application: Application) -> Iterator[httpx.Client]:
-    api_key = secrets.token_urlsafe()
-    environment = {name: value for name, value in os.environ.items() if not is_setting(name)}
-    environment |= {"GATEWAY_API_KEY": api_key, "MONITOR_URL": application.url, "OUTBOUND_ALLOW_LOOPBACK": "1"}
-    command = [sys.executable, "-m", "gateway", "serve", "--dev", "--port", "0"]
-    log = folder / "gateway.log"
-    with (
-        log.open("wb") as output,
-        subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output) as process,
-    ):
-        try:
-            _wait_for(lambda: "DEVELOPMENT MODE on" in log.read_text() or process.poll() is not None)
-            address = re.search(r"DEVELOPMENT MODE on (http://[0-9.]+:[0-9]+)", log.read_text())
-            if address is None:
-                raise click.ClickException(f"the gateway did not start:\n{log.read_text()}")
-            with httpx.Client(
-                base_url=address[1], headers={"x-api-key": api_key}, timeout=PATIENCE, trust_env=False
-            ) as client:
-                yield client
-        except httpx.HTTPError as error:
-            raise click.ClickException(f"the gateway stopped answering ({error}):\n{log.read_text()}") from None
-        finally:
-            process.terminate()
-
-
-def _wait_for(condition: Callable[[], bool]) -> None:
-    """If it never holds, the step that follows shows what was seen instead."""
-    deadline = time.monotonic() + PATIENCE
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
