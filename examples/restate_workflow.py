@@ -7,7 +7,8 @@ import uvicorn
 from msgspec import Struct
 
 approval = restate.Workflow("CustodyApproval")
-reversals = restate.Service("CustodyReversal")
+# A workflow ends, and a promise takes one value. So the newest word lives in an object under the workflow's key.
+ledger = restate.VirtualObject("CustodyLedger")
 
 
 class Signal(Struct, rename="camel"):
@@ -17,38 +18,58 @@ class Signal(Struct, rename="camel"):
     provider: str
     subject_id: str
     decision: str
+    revision: int
+    final: bool
     reason: str | None = None
     supersedes: str | None = None
 
 
 @approval.main()
 async def run(ctx: restate.WorkflowContext) -> Signal:
-    """Start it under the key `provider:subjectId`, before or after the decision arrives."""
+    """Start it under the key `provider:subjectId`, before or after the first decision, which may not be final."""
     return await ctx.promise("decision", type_hint=Signal).value()
 
 
 @approval.handler()
 async def decide(ctx: restate.WorkflowSharedContext, signal: Signal) -> None:
-    """The gateway calls this. A promise that is already resolved ends it with 409, which counts as settled."""
-    if signal.supersedes is None:
-        await ctx.promise("decision", type_hint=Signal).resolve(signal)
-    else:
-        # `run` may have ended long ago, so a reversal gets an invocation of its own. The promise lets only one through.
-        await ctx.promise("reversal", type_hint=Signal).resolve(signal)
-        ctx.service_send(compensate, signal)
+    """The gateway calls this with every signal."""
+    standing = await ctx.object_call(record, ctx.key(), signal)
+    decision = ctx.promise("decision", type_hint=Signal)
+    # Resolving it twice would answer 409, which from revision 3 on tells the gateway that the signal was not heard.
+    if await decision.peek() is None:
+        await decision.resolve(standing)
 
 
-@reversals.handler(ingress_private=True)
-async def compensate(ctx: restate.Context, signal: Signal) -> None:
-    """Undo here what the first decision set off, or call a person."""
+@ledger.handler(ingress_private=True)
+async def record(ctx: restate.ObjectContext, signal: Signal) -> Signal:
+    """Keeps the highest revision, and within it the final word. Returns the word that stands."""
+    kept = await ctx.get("word", type_hint=Signal)
+    # Revision 0 has no known order, so it never replaces a word, and gives way to any numbered revision.
+    if kept and (signal.revision == 0 or (signal.revision, signal.final) <= (kept.revision, kept.final)):
+        return kept
+    ctx.set("word", signal)
+    name = f"{signal.provider} {signal.subject_id}"
+    if kept and kept.decision != signal.decision:
+        # Undo here what the earlier decision set off, or call a person.
+        await ctx.run_typed("compensate", report, line=f"reversed: {name} is now {signal.decision}")
+    if signal.final and signal.revision > 0:
+        # Move money here.
+        await ctx.run_typed("conclude", report, line=f"final: {name} is {signal.decision}")
+    return signal
 
-    def report() -> None:
-        print(f"reversed: {signal.provider} {signal.subject_id} is now {signal.decision}", flush=True)
 
-    await ctx.run_typed("report", report)
+@ledger.handler(kind="shared")
+async def latest(ctx: restate.ObjectSharedContext) -> Signal:
+    if (word := await ctx.get("word", type_hint=Signal)) is None:
+        raise restate.TerminalError("no signal has come for this key", 404)
+    return word
 
 
-app = restate.app([approval, reversals])
+def report(line: str) -> None:
+    print(line, flush=True)
+
+
+app = restate.app([approval, ledger])
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

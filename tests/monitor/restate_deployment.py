@@ -1,4 +1,7 @@
-"""A workflow whose handler asks a stand-in how to end: `python restate_deployment.py PORT STAND_IN_URL`."""
+"""`python restate_deployment.py PORT STAND_IN_URL`
+
+Payout's handler asks a stand-in how to end. OneReversal has one promise for a decision and one for its reversal.
+"""
 
 import sys
 
@@ -7,6 +10,7 @@ import restate
 import uvicorn
 
 payout = restate.Workflow("Payout")
+one_reversal = restate.Workflow("OneReversal")
 
 
 @payout.main()
@@ -22,5 +26,15 @@ async def resolve(ctx, signal: dict):
         raise restate.TerminalError("the test says so", answer.status_code)
 
 
+@one_reversal.main(name="run")
+async def wait(ctx):
+    return await ctx.promise("decision").value()
+
+
+@one_reversal.handler()
+async def decide(ctx, signal: dict):
+    await ctx.promise("reversal" if signal["supersedes"] else "decision").resolve(signal)
+
+
 if __name__ == "__main__":
-    uvicorn.run(restate.app([payout]), host="127.0.0.1", port=int(sys.argv[1]), lifespan="off")
+    uvicorn.run(restate.app([payout, one_reversal]), host="127.0.0.1", port=int(sys.argv[1]), lifespan="off")

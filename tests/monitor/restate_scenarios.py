@@ -12,6 +12,7 @@ from urllib.parse import quote
 import httpx
 import pytest
 
+from gateway.testing import SCENARIOS
 from tests.support import calls
 from tests.support.processes import environment, free_port, wait_for
 
@@ -119,7 +120,8 @@ def run_workflow(restate, key):
 
 
 def invocations(restate, key):
-    query = f"select id, target_handler_name as handler, status from sys_invocation where target_service_key = '{key}'"
+    query = "select id, target_handler_name as handler, status from sys_invocation"
+    query += f" where target_service_name = 'CustodyApproval' and target_service_key = '{key}'"
     return restate.post(f"{ADMIN}/query", json={"query": query}, headers={"accept": "application/json"}).json()["rows"]
 
 
@@ -129,6 +131,19 @@ def dispatch(gateway, subject):
 
 def redrive(gateway, subject):
     gateway.data("POST", f"/approvals/dfns/{subject}/redrives")
+
+
+def play(gateway, scenario, subject):
+    return [calls.send(gateway, "fireblocks", step.event) for step in SCENARIOS[scenario].steps("fireblocks", subject)]
+
+
+def latest(restate, key):
+    word = restate.post(f"/CustodyLedger/{key}/latest").json()
+    return word["decision"], word["revision"], word["final"]
+
+
+def reported(example, subject):
+    return [line.replace(f" fireblocks {subject}", "") for line in example.log.splitlines() if subject in line]
 
 
 def test_a_service_that_is_not_registered_is_retried_until_it_is(restate, payout_gateway, request):
@@ -164,7 +179,7 @@ def test_a_repeat_is_settled(restate, gateway):
     assert calls.decide(gateway, "dfns", subject) == DISPATCHED
     assert calls.decide(gateway, "dfns", subject) == (200, "duplicate")
     settled = gateway.metric('signals_total{result="settled"}')
-    redrive(gateway, subject)  # This one reaches the handler, whose promise is already resolved.
+    redrive(gateway, subject)  # This one reaches the handler again.
     wait_for(lambda: gateway.metric('signals_total{result="settled"}') == settled + 1)
     assert [row["handler"] for row in invocations(restate, f"dfns:{subject}")] == ["decide", "decide"]
     assert run_workflow(restate, f"dfns:{subject}")["decision"] == "approved"
@@ -176,6 +191,51 @@ def test_a_reversal_after_the_workflow_ended_is_compensated(restate, gateway, ex
     assert run_workflow(restate, f"dfns:{subject}")["decision"] == "approved"
     assert calls.decide(gateway, "dfns", subject, "rejected") == DISPATCHED
     wait_for(lambda: f"reversed: dfns {subject} is now rejected" in example.log)
+
+
+def test_a_lifted_hold_ends_approved_and_a_redrive_changes_nothing(restate, gateway, example):
+    subject = calls.new_subject()
+    assert play(gateway, "lifted-hold", subject) == [DISPATCHED] * 3
+    gateway.data("POST", f"/approvals/fireblocks/{subject}/redrives")
+    wait_for(lambda: calls.approval(gateway, "fireblocks", subject)["dispatch"]["state"] != "pending")
+    signals = calls.approval(gateway, "fireblocks", subject)["signals"]
+    assert [(signal["state"], signal["attempts"]) for signal in signals] == [("settled", 2)] * 3
+    assert latest(restate, f"fireblocks:{subject}") == ("approved", 3, True)
+    assert reported(example, subject) == [
+        "reversed: is now rejected",
+        "reversed: is now approved",
+        "final: is approved",
+    ]
+
+
+def test_following_repeats_a_revision_as_final(module_lab, restate, example):
+    gateway = module_lab.gateway(MONITOR_KIND="restate", MONITOR_URL=INGRESS, MONITOR_FOLLOW=1)
+    subject = calls.new_subject()
+    assert play(gateway, "payout", subject)[1:] == [DISPATCHED] * 2
+    assert latest(restate, f"fireblocks:{subject}") == ("approved", 1, True)
+    assert reported(example, subject) == ["final: is approved"]
+
+
+def test_revision_0_gives_way_to_any_other_and_replaces_none(restate, example):
+    subject = calls.new_subject()
+    key, signal = (
+        f"fireblocks:{subject}",
+        {"id": "dec_1", "provider": "fireblocks", "subjectId": subject, "final": True},
+    )
+    for revision, decision in ((0, "approved"), (1, "rejected"), (0, "approved")):
+        sent = restate.post(
+            f"/CustodyApproval/{key}/decide", json=signal | {"revision": revision, "decision": decision}
+        )
+        assert sent.is_success
+    assert latest(restate, key) == ("rejected", 1, True)
+    assert reported(example, subject) == ["reversed: is now rejected", "final: is rejected"]
+
+
+def test_a_workflow_that_takes_one_reversal_gets_revision_3_refused(module_lab, handler):
+    gateway = module_lab.gateway(MONITOR_KIND="restate", MONITOR_URL=INGRESS, MONITOR_RESTATE_WORKFLOW="OneReversal")
+    subject = calls.new_subject()
+    assert play(gateway, "lifted-hold", subject) == [DISPATCHED, DISPATCHED, (200, "refused")]
+    assert "may not take revision 3" in calls.approval(gateway, "fireblocks", subject)["dispatch"]["lastError"]
 
 
 @pytest.mark.parametrize("subject", ["a/b", "a b+c", "100%2F%", "naïve-取引", "a?b#c", ".."])
