@@ -140,7 +140,15 @@ def _direction(transaction: Json) -> Direction | None:
 
 
 class FireblocksApi(PollApi):
-    def __init__(self, provider: Fireblocks, api_url: str, api_key: str, private_key: str) -> None:
+    def __init__(
+        self,
+        provider: Fireblocks,
+        api_url: str,
+        api_key: str,
+        private_key: str,
+        url_variable: str = "FIREBLOCKS_API_URL",
+    ) -> None:
+        self._url_variable = url_variable
         key = serialization.load_pem_private_key(private_key.encode(), None)
         if not isinstance(key, rsa.RSAPrivateKey):
             raise TypeError("Fireblocks takes an RSA key")
@@ -172,7 +180,7 @@ class FireblocksApi(PollApi):
     def explain(self, status: int, answer: Json) -> str:
         code = payload.integer(answer.get("code"))
         if status == 401 and code == -7:
-            return "HTTP 401, code -7: check that FIREBLOCKS_API_URL is your workspace's region"
+            return f"HTTP 401, code -7: check that {self._url_variable} is your workspace's region"
         if status == 401 and code in (-10, -12):
             return f"HTTP 401, code {code}: check this machine's clock"
         return f"HTTP {status}" if code is None else f"HTTP {status}, code {code}"

@@ -96,7 +96,7 @@ class FireblocksTransactions(Listing):
         return self._api.get(f"/transactions?{urlencode(query)}", now)
 
     def read(self, body: bytes, headers: Mapping[str, str]) -> Page:
-        items = _split(body, list[Raw])
+        _, items = _split(body, list[Raw], list)
         rows = [_row(item, "createdAt", lambda _, row: self._provider.read_transaction(row)) for item in items]
         following = _cursor(headers.get("next-page", "").strip())
         return Page(rows, self._query_of(following) if following else self._by_time(rows))
@@ -136,8 +136,8 @@ class RippleEvents(Listing):
         return self._api.get(f"{url_path('v1', 'domains', self._domain, 'events')}?{urlencode(query)}", token)
 
     def read(self, body: bytes, headers: Mapping[str, str]) -> Page:
-        page = _split(body, _Items)
-        return Page([_row(item, "savedAt", self._classify) for item in page.items], _cursor(page.next_starting_after))
+        page, items = _split(body, _Items, lambda page: page.items)
+        return Page([_row(item, "savedAt", self._classify) for item in items], _cursor(page.next_starting_after))
 
     def _classify(self, body: bytes, _row: Json) -> Classified:
         event = self._provider.classify(Verified(body, None))
@@ -160,8 +160,8 @@ class DfnsEvents(Listing):
         return self._api.get(f"{url_path('webhooks', self._webhook_id, 'events')}?{urlencode(query)}")
 
     def read(self, body: bytes, headers: Mapping[str, str]) -> Page:
-        page = _split(body, _Items)
-        rows = [_row(item, "date", lambda row, _: self._provider.classify(Verified(row, None))) for item in page.items]
+        page, items = _split(body, _Items, lambda page: page.items)
+        rows = [_row(item, "date", lambda row, _: self._provider.classify(Verified(row, None))) for item in items]
         return Page(rows, _cursor(page.next_page_token))
 
 
@@ -171,17 +171,26 @@ class _Items(Struct, rename="camel"):
     next_starting_after: str | int | None = None
 
 
-def _split(body: bytes, shape: type[T]) -> T:
+def _split(body: bytes, shape: type[T], items_of: Callable[[T], list[Raw]]) -> tuple[T, list[bytes]]:
+    """A page, and the exact bytes of each of its rows."""
+    body = body.removeprefix(codecs.BOM_UTF8)
+    # Half an emoji in one note would fail the whole page. So a copy without surrogates shows where to cut.
+    masked = body.replace(rb"\ud", rb"\u0").replace(rb"\uD", rb"\u0")
     try:
-        return msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8), type=shape)
+        page = msgspec.json.decode(masked, type=shape)
     except msgspec.ValidationError:
         raise Malformed("the answer has no list of items") from None
     except (ValueError, RecursionError):
         raise Malformed("the answer is not JSON") from None
+    rows, end = [], 0
+    for item in map(bytes, items_of(page)):
+        end = masked.index(item, end) + len(item)
+        rows.append(body[end - len(item) : end])
+    return page, rows
 
 
-def _row(item: Raw, time_field: str, classify: Callable[[bytes, Json], Classified]) -> Row:
-    body, at = bytes(item), None
+def _row(body: bytes, time_field: str, classify: Callable[[bytes, Json], Classified]) -> Row:
+    at = None
     try:
         document = payload.parse_object(body)
         at = _milliseconds(document.get(time_field))

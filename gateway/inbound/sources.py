@@ -125,7 +125,7 @@ def _provider_of(account: Account, settings: Settings) -> tuple[Provider, PollAp
         case RippleSettings():
             return _ripple(own, unsigned=settings.takes_unsigned(account))
         case FireblocksSettings():
-            return _fireblocks(own)
+            return _fireblocks(own, account.variable("api_url"))
         case DfnsSettings():
             api = DfnsApi(own.api_url, own.api_token) if own.api_token else None
             return Dfns(secrets=own.secrets, track=own.track), api
@@ -144,10 +144,10 @@ def _ripple(own: RippleSettings, *, unsigned: bool) -> tuple[Provider, PollApi |
     return provider, None
 
 
-def _fireblocks(own: FireblocksSettings) -> tuple[Provider, PollApi | None]:
+def _fireblocks(own: FireblocksSettings, url_variable: str) -> tuple[Provider, PollApi | None]:
     provider = Fireblocks(
         jwks_url=own.chosen_jwks_url, workspace_id=own.pinned_workspace, also_approving=own.extra_approved_statuses
     )
     if own.chosen_api_url and own.api_key and own.api_private_key:
-        return provider, FireblocksApi(provider, own.chosen_api_url, own.api_key, own.api_private_key)
+        return provider, FireblocksApi(provider, own.chosen_api_url, own.api_key, own.api_private_key, url_variable)
     return provider, None

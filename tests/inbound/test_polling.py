@@ -7,12 +7,13 @@ from itertools import pairwise
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
+from gateway import testing
 from gateway.http.fetcher import Fetcher
 from gateway.inbound.provider_api import AskFailed, ProviderApi
 from gateway.providers import ripple
 from gateway.providers.model import ApprovalRef
 from tests.support import provider_apis
-from tests.support.calls import DOMAIN, approval, decide, new_subject
+from tests.support.calls import DOMAIN, approval, decide, new_subject, send
 from tests.support.processes import wait_for
 
 FAST = {"POLL_INTERVAL": 0.05, "RIPPLE_POLL_RATE": 6000, "FIREBLOCKS_POLL_RATE": 6000, "DFNS_POLL_RATE": 6000}
@@ -118,6 +119,42 @@ def test_retry_after_pauses_the_whole_provider(gateway, apis, monitor):
     register(gateway, "dfns", second)
     wait_for(lambda: monitor.signals(first) and monitor.signals(second))
     assert api.reads_of(second)[0] - api.reads_of(first)[0] >= 1.9
+
+
+def test_retry_after_on_a_404_pauses_nothing(gateway, apis, monitor):
+    api, absent, present = apis["dfns"], new_subject(), new_subject()
+    api.fault, api.statuses[present] = (404, {}, {"retry-after": "40"}), "Signed"
+    register(gateway, "dfns", absent)
+    wait_for(lambda: approval(gateway, "dfns", absent)["polling"]["polls"])
+    api.fault, api.statuses[absent] = None, "Signed"
+    register(gateway, "dfns", present)
+    wait_for(lambda: monitor.signals(present) and monitor.signals(absent), 15)
+
+
+def test_a_proposal_that_fails_is_rejected_given_its_request_id(gateway, apis, monitor):
+    apis["ripple"].failed_requests["request-1"] = "the payload is invalid"
+    register(gateway, "ripple", subject := new_subject(), domainId=DOMAIN, requestId="request-1")
+    [signal] = wait_for(lambda: monitor.signals(subject))
+    assert (signal["decision"], signal["reason"], signal["final"]) == ("rejected", "the payload is invalid", True)
+
+
+def test_confirming_is_polled_on_and_reversed_when_it_fails(gateway, apis, monitor):
+    api, subject = apis["fireblocks"], new_subject()
+    assert send(gateway, "fireblocks", api.put(subject, "CONFIRMING")) == (200, "dispatched")
+    wait_for(lambda: api.reads_of(subject))
+    api.put(subject, "FAILED")
+    first, second = wait_for(lambda: monitor.signals(subject)[1:] and monitor.signals(subject))
+    assert (first["decision"], first["final"]) == ("approved", False)
+    assert (second["decision"], second["source"], second["supersedes"]) == ("rejected", "poll", first["id"])
+
+
+def test_a_registered_transfer_that_was_polled_can_fail_by_callback(gateway, apis, monitor):
+    apis["dfns"].statuses["xfr-2"] = "Broadcasted"
+    register(gateway, "dfns", "xfr-2", walletId="wa-1")
+    wait_for(lambda: approval(gateway, "dfns", "xfr-2")["dispatch"]["state"] == "settled")
+    failed = {"kind": "wallet.transfer.failed", "data": {"transferRequest": {"id": "xfr-2", "status": "Failed"}}}
+    assert send(gateway, "dfns", testing.dfns_event("xfr-2") | failed) == (200, "dispatched")
+    assert [(s["decision"], s["revision"]) for s in monitor.signals("xfr-2")] == [("approved", 1), ("rejected", 2)]
 
 
 def test_two_instances_poll_each_approval_once_and_share_the_rate(lab):

@@ -11,7 +11,7 @@ from gateway.approvals import watching
 from gateway.approvals.records import Approval, WatchState, new_approval
 from gateway.approvals.rules import Heard, Policy, Verdict, judge
 from gateway.clock import now_ms, now_us
-from gateway.inbound.evidence import Evidence
+from gateway.inbound.evidence import Arrival, Evidence
 from gateway.inbound.provider_api import AskFailed
 from gateway.inbound.reconciling.reader import Reader
 from gateway.inbound.recorder import Recorder
@@ -19,7 +19,7 @@ from gateway.inbound.report import Reporter
 from gateway.inbound.signaller import Signaller
 from gateway.inbound.sources import Source
 from gateway.providers.lists import Listing, Row
-from gateway.providers.model import Classified, Ignored, Outcome, Progress, Relay, Terminal
+from gateway.providers.model import Ignored, Outcome, Progress, Relay, Terminal
 from gateway.providers.provider import NotPollable, Verified
 from gateway.store import Store, StoreUnavailable
 from gateway.store.approvals import Claimed
@@ -67,6 +67,11 @@ def _lets_polling_start(approval: Approval, event: Progress) -> bool:
     if approval.watch is None:
         return True
     return approval.watch.state is WatchState.NOT_POLLABLE and bool(event.locator.keys() - approval.locator.keys())
+
+
+def _was_told_by(approval: Approval, callback_id: str) -> bool:
+    words = (approval.standing, *(owed.word for owed in approval.signals))
+    return any(word and word.callback_id == callback_id for word in words)
 
 
 class Books:
@@ -128,7 +133,10 @@ class Books:
         if is_news and self._dry_run:
             stored = self._rehearse(reader.source, event, ours)
         elif is_news:
-            stored = await self._record(reader.source, event, body, stored)
+            arrival = self._evidence.of_answer(reader.source, event, body, Stage.RECOVERY)
+            stored = await self._record(reader.source, arrival, stored)
+            if isinstance(event, Terminal) and stored and not _was_told_by(stored.approval, arrival.callback.id):
+                finding = Finding.KNOWN  # A callback, a poll or another sweep came first.
         if finding in (Finding.MISSING, Finding.DIFFERENT):
             self.on_news(reader.source, finding, event)
         return finding, stored
@@ -139,14 +147,13 @@ class Books:
         if await Sweeps(self._store.link).was_relayed(source.name, relay):
             return Finding.KNOWN
         if not self._dry_run:
-            await self._record(source, relay, row.body, None)
+            await self._record(source, self._evidence.of_answer(source, relay, row.body, Stage.RECOVERY), None)
         self.on_news(source, Finding.MISSING, relay)
         return Finding.MISSING
 
-    async def _record(self, source: Source, event: Classified, body: bytes, known: Stored | None) -> Stored | None:
+    async def _record(self, source: Source, arrival: Arrival, known: Stored | None) -> Stored | None:
         """Goes to the recorder, which raises without the store: the list itself is the copy to try again from."""
         signaller = None if self._report.monitor_problem else self._signaller
-        arrival = self._evidence.of_answer(source, event, body, Stage.RECOVERY)
         recorded = await self._recorder.record(replace(source, ack_when_stored=signaller is None), arrival, known)
         if recorded.handled.outcome is Outcome.STORE_UNAVAILABLE:
             raise StoreUnavailable(recorded.handled.reason)
