@@ -50,7 +50,7 @@ class RecheckQuery(CallbackFilter):
     ignore_time: bool = field(default=False, name="ignoreTime")
 
 
-class Choice(Struct, frozen=True, rename="camel", forbid_unknown_fields=True):
+class Choice(Struct, rename="camel", forbid_unknown_fields=True):
     provider: ProviderName | None = None
     account: AccountName | None = None
     outcome: Outcome | None = None
@@ -59,7 +59,7 @@ class Choice(Struct, frozen=True, rename="camel", forbid_unknown_fields=True):
     until: Moment | None = None
 
 
-class RecheckRequest(Choice, frozen=True):
+class RecheckRequest(Choice):
     """The filters may stand here, under `filter`, or in the query."""
 
     filter: Choice | None = None
@@ -72,12 +72,9 @@ class PurgeQuery(Struct, forbid_unknown_fields=True):
     plain_account: AccountName | None = field(default=None, name="account")
 
 
-class PurgeRequest(Struct, frozen=True, forbid_unknown_fields=True):
+class PurgeRequest(Struct, forbid_unknown_fields=True):
     provider: ProviderName | None = None
     account: AccountName | None = None
-
-
-_RECHECK_ALL, _PURGE_ALL = RecheckRequest(), PurgeRequest()
 
 
 class Purged(Struct):
@@ -231,14 +228,14 @@ async def list_callbacks(call: Call, query: CallbackFilter) -> Many[CallbackView
 
 
 @operations.add("POST", "/callbacks/rechecks", "write")
-async def recheck_callbacks(call: Call, query: RecheckQuery, body: RecheckRequest = _RECHECK_ALL) -> One[Rechecked]:
+async def recheck_callbacks(call: Call, query: RecheckQuery, body: RecheckRequest) -> One[Rechecked]:
     """Verify quarantined calls again, and release those that now pass."""
     chosen, ignore_time = _merged(query, body, body.filter), query.ignore_time or body.ignore_time
     return one(await recheck(call.services, chosen, ignore_time=ignore_time), "/api/v2/callbacks")
 
 
 @operations.add("POST", "/callbacks/purges", "write")
-async def purge_callbacks(call: Call, query: PurgeQuery, body: PurgeRequest = _PURGE_ALL) -> One[Purged]:
+async def purge_callbacks(call: Call, query: PurgeQuery, body: PurgeRequest) -> One[Purged]:
     """Empty the quarantine, so that no call in it can ever be released."""
     chosen = _merged(query, body)
     return one(Purged(await purge(call.services, chosen.provider, chosen.account)), "/api/v2/callbacks")

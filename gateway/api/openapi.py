@@ -77,7 +77,7 @@ def _describe(operation: Operation, content: Mapping[Any, Any], providers: Mappi
     if operation.scope:
         described |= {"security": [{"apiKey": []}], "description": f"Needs the `{operation.scope}` scope."}
     if body := operation.types.get("body"):
-        described["requestBody"] = {"required": operation.needs_body, "content": content[body]}
+        described["requestBody"] = {"required": not operation.absent_body, "content": content[body]}
     return described
 
 
