@@ -4,37 +4,96 @@ import asyncio
 
 import pytest
 
-from benchmarks.faults.books import MUST_BE_ZERO, Books, Heard
-from benchmarks.faults.plan import Truth
+from benchmarks.faults.books import FORGED_EXTERNAL_ID, Books, Finding
+from benchmarks.faults.faults import FAULTS, drop_callbacks, schedule, wrong_secret
+from benchmarks.faults.plan import COMPLETED, CONFIRMING, HELD, Account, LifeCycle
+from benchmarks.faults.rig import libfaketime
 from benchmarks.faults.run import FaultRun
 
 
+@pytest.fixture
+def faketime(need):
+    """Debian's package `libfaketime` holds only a library, which `need` does not look for."""
+    if libfaketime() is None:
+        need("libfaketime")
+
+
 @pytest.mark.timeout(240)
-def test_nothing_is_lost_wrong_or_forged(tmp_path):
-    run = FaultRun(tmp_path, approvals=600, faults=6, rate=100, seed=1)
-    found = asyncio.run(run.run())
-    assert {name: found[name] for name in MUST_BE_ZERO} == dict.fromkeys(MUST_BE_ZERO, 0)
-    assert run.faults_done.total() == 6
-    assert run.books.senders["forgeries"] > 0
+@pytest.mark.usefixtures("faketime")
+def test_the_newest_word_stands_through_every_kind_of_fault(tmp_path):
+    run = FaultRun(tmp_path, 200, schedule(len(FAULTS)))
+    assert asyncio.run(run.run()) == {}
+    assert run.faults_done == {fault.name: 1 for fault in FAULTS}
+    assert run.books.counts["Forgeries"] > 0
 
 
-def heard(*decisions):
-    return [
-        Heard({"id": decision, "provider": "ripple", "decision": decision, "supersedes": None}, False)
-        for decision in decisions
-    ]
+@pytest.mark.usefixtures("faketime")
+def test_it_fails_without_the_recheck_and_reconciling(tmp_path):
+    faults = [fault for fault in FAULTS if fault.inflict in (drop_callbacks, wrong_secret)]
+    run = FaultRun(tmp_path, 1, faults, without=["recheck", "reconciling"])
+    wrong = asyncio.run(run.run(patience=1))
+    lost = [run.plan.lives[subject] for subject in wrong if subject not in run.books.shown]
+    assert all({Finding.MONITOR, Finding.APPROVAL_EVENTS, Finding.API} <= wrong[life.subject] for life in lost)
+    # Dropped callbacks are lost where there is an API, and those under the wrong secret even where there is none.
+    assert {life.account.has_api for life in lost} == {True, False}
+
+
+def word(change, revision, **changes):
+    said = {"decision": change.decision, "final": change.final, "status": change.status, "reason": change.reason}
+    whose = {"provider": "fireblocks", "account": None, "subjectId": "s", "externalId": None, "sequence": None}
+    return {"id": change.decision, "revision": revision} | said | whose | changes
+
+
+def event(seq, kind, payload, supersedes=None):
+    named = {"evt_id": f"e{seq}", "supersedes": supersedes and f"e{supersedes}", "related": {"subjectId": "s"}}
+    return named | {"seq": seq, "type": f"custody.{kind}", "payload": payload}
+
+
+FIRST, HOLD, LIFTED = word(CONFIRMING, 1), word(HELD, 2), word(COMPLETED, 3)
+EVENTS = [
+    event(1, "approval.final", FIRST),
+    event(2, "approval.retracted", FIRST, 1),
+    event(3, "approval.final", HOLD),
+    event(4, "approval.retracted", HOLD, 3),
+    event(5, "approval.final", LIFTED),
+    event(6, "outcome.final", LIFTED),
+]
 
 
 @pytest.mark.parametrize(
-    ("truth", "told", "finding"),
+    ("arrived", "findings"),
     [
-        (("approved",), [], "decisions lost"),
-        (("approved",), ["approved", "rejected"], "decisions wrong"),
-        (("approved", "rejected"), ["rejected", "approved"], "decisions wrong"),
-        ((), ["approved"], "forgeries accepted"),
-        (("approved",), ["approved"], "events missing"),
+        ({}, []),
+        ({"signals": [LIFTED, HOLD, LIFTED, word(HELD, 0)], "events": EVENTS[::-1] * 2}, []),
+        ({"signals": []}, [Finding.MONITOR]),
+        ({"signals": [FIRST, HOLD]}, [Finding.MONITOR]),
+        ({"signals": [FIRST, HOLD, word(COMPLETED, 0)]}, [Finding.MONITOR]),
+        ({"signals": [LIFTED, word(HELD, 3)]}, [Finding.AMBIGUOUS]),
+        ({"signals": [FIRST, LIFTED | {"id": "another"}]}, [Finding.PAID_TWICE]),
+        ({"signals": [LIFTED | {"account": "eu"}]}, [Finding.UNTRUE]),
+        ({"signals": [LIFTED, word(HELD, 0, externalId=FORGED_EXTERNAL_ID)]}, [Finding.FORGERY]),
+        ({"events": [*EVENTS[:4], EVENTS[5]]}, [Finding.APPROVAL_EVENTS]),
+        ({"events": [*EVENTS[:2], *EVENTS[3:]]}, [Finding.GAP]),
+        ({"events": EVENTS[:5]}, [Finding.OUTCOME_EVENTS]),
+        ({"events": [*EVENTS, event(7, "outcome.retracted", LIFTED, 6)]}, [Finding.OUTCOME_EVENTS]),
+        ({"wildcard": EVENTS}, [Finding.MISDELIVERED]),
+        ({"latest": word(CONFIRMING, 3)}, [Finding.API]),
+        ({"state": "pending"}, [Finding.API]),
+        ({"changes": ()}, [Finding.FORGERY]),
+        ({"changes": (COMPLETED,)}, [Finding.UNTRUE]),
     ],
 )
-def test_the_checker_finds(truth, told, finding):
-    books = Books({"s": Truth("ripple", truth)}, forged={("s", "approved")}, heard={"s": heard(*told)})
-    assert books.audit()[finding] > 0
+def test_the_checker_finds(arrived, findings):
+    changes = arrived.get("changes", (CONFIRMING, HELD, COMPLETED))
+    books = Books({"s": LifeCycle(Account("fireblocks", None), "s", changes)})
+    for signal in arrived.get("signals", [FIRST, HOLD, LIFTED]):
+        books.note_signal(signal)
+    for subscriber, events in (
+        ("everything", arrived.get("events", EVENTS)),
+        ("wildcard", arrived.get("wildcard", [])),
+    ):
+        for each in events:
+            books.note_event(subscriber, each)
+    dispatch = {"state": arrived.get("state", "settled")}
+    books.note_approval({"subjectId": "s", "latest": arrived.get("latest", LIFTED), "dispatch": dispatch})
+    assert books.audit().get("s", set()) == set(findings)

@@ -1,1 +1,1 @@
-"""A seeded run of decisions through two gateways while their parts are killed."""
+"""A seeded run of decisions through two gateways, while their parts fail and their settings slip."""

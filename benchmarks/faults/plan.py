@@ -1,56 +1,157 @@
-"""What the providers decide, and the calls that tell of it."""
+"""What the providers decide, and the order in which their calls tell of it. This is the checker's only oracle."""
 
 import random
+import uuid
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from gateway import testing
-
-PROVIDERS = ("ripple", "fireblocks", "dfns")
-DOMAIN = "fault-run"
-# A call is moved up to this many approvals from its place.
+APPROVED, REJECTED = "approved", "rejected"
+# A call is moved up to this many life cycles from its place.
 SHUFFLE = 300
 
 
-@dataclass(frozen=True)
-class Truth:
+class Account(NamedTuple):
+    """A default account has API credentials, so it is polled and swept. A named one has nothing but its callbacks."""
+
     provider: str
-    decisions: tuple[str, ...]  # In the provider's order. Empty for an approval that only a forger speaks of.
+    name: str | None
+
+    @property
+    def has_api(self) -> bool:
+        return self.name is None
 
 
-@dataclass(frozen=True)
-class Call:
-    provider: str
+PROVIDERS = ("ripple", "fireblocks", "dfns")
+CALLBACKS_ONLY = "bare"
+# Most go where no poll or sweep can hide a loss. Fireblocks has fewer, since its signatures are dear to make.
+SHARES = {
+    Account(provider, name): share
+    for provider, without_api in (("ripple", 33), ("fireblocks", 24), ("dfns", 40))
+    for name, share in ((None, 1), (CALLBACKS_ONLY, without_api))
+}
+
+
+class Change(NamedTuple):
+    """One change of status: the event that tells of it, what the API then shows, and what the vendor means by it."""
+
+    event: str
+    status: str
+    decision: str | None = None
+    final: bool = False
+    reason: str = ""
+
+
+CREATED = Change("IntentCreated", "Open")
+INTENT_APPROVED = Change("IntentApproved", "Approved", APPROVED)
+EXECUTED = Change("IntentExecuted", "Executed", APPROVED, True)
+INTENT_FAILED = Change("IntentFailed", "Failed", REJECTED, True)
+_RIPPLE = {
+    (EXECUTED,): 10,
+    (INTENT_APPROVED, EXECUTED): 50,
+    (CREATED, INTENT_APPROVED, EXECUTED, Change("IntentClosed", "Executed")): 5,
+    (INTENT_APPROVED, INTENT_FAILED): 20,
+    (CREATED, INTENT_APPROVED, INTENT_FAILED, Change("IntentClosed", "Failed")): 3,
+    (CREATED, Change("IntentRejected", "Rejected", REJECTED, True)): 5,
+    (Change("IntentExpired", "Expired", REJECTED, True),): 5,
+    (INTENT_APPROVED,): 2,
+}
+# Ripple's own events do not say that an intent was rejected, so only its API can.
+_RIPPLE_WITH_API = _RIPPLE | {(CREATED, Change("IntentClosed", "Rejected", REJECTED, True)): 10}
+
+_UPDATED = "transaction.status.updated"
+SUBMITTED = Change("transaction.created", "SUBMITTED")
+CONFIRMING = Change(_UPDATED, "CONFIRMING", APPROVED, False, "PENDING_BLOCKCHAIN_CONFIRMATIONS")
+COMPLETED = Change(_UPDATED, "COMPLETED", APPROVED, True, "CONFIRMED")
+HELD = Change(_UPDATED, "REJECTED", REJECTED, False, "AUTO_FREEZE")
+FAILED = Change(_UPDATED, "FAILED", REJECTED, True, "DROPPED_BY_BLOCKCHAIN")
+_FIREBLOCKS = {
+    (CONFIRMING, COMPLETED): 25,
+    (SUBMITTED, CONFIRMING, COMPLETED): 5,
+    (SUBMITTED, Change(_UPDATED, "BLOCKED", REJECTED, True, "BLOCKED_BY_POLICY")): 4,
+    (CONFIRMING, FAILED): 8,
+    (CONFIRMING, COMPLETED, FAILED): 8,
+    (CONFIRMING, COMPLETED, COMPLETED._replace(reason="COMPLETED_BUT_3RD_PARTY_FAILED")): 5,
+    (CONFIRMING, HELD): 2,
+    (CONFIRMING, COMPLETED, HELD): 2,
+    (CONFIRMING, HELD, COMPLETED): 15,
+    (CONFIRMING, HELD, CONFIRMING, COMPLETED): 15,
+    (CONFIRMING, HELD, COMPLETED, FAILED): 6,
+    (CONFIRMING, HELD, CONFIRMING, FAILED): 5,
+}
+
+POLICY = "policy.approval.resolved"
+POLICY_APPROVED = Change(POLICY, "Executing", APPROVED)
+SIGNED = Change("wallet.signature.signed", "Signed", APPROVED, True)
+BROADCASTED = Change("wallet.transfer.broadcasted", "Broadcasted", APPROVED)
+CONFIRMED = Change("wallet.transfer.confirmed", "Confirmed", APPROVED, True)
+TRANSFER_FAILED = Change("wallet.transfer.failed", "Failed", REJECTED, True)
+_DFNS = {
+    (SIGNED,): 5,
+    (POLICY_APPROVED, SIGNED): 15,
+    (POLICY_APPROVED, Change("wallet.signature.failed", "Failed", REJECTED, True)): 8,
+    (Change(POLICY, "Rejected", REJECTED, True), Change("wallet.signature.rejected", "Rejected", REJECTED, True)): 8,
+    (BROADCASTED,): 2,
+    (BROADCASTED, TRANSFER_FAILED): 7,
+    (POLICY_APPROVED, BROADCASTED, CONFIRMED): 35,
+    (POLICY_APPROVED, BROADCASTED, TRANSFER_FAILED): 15,
+    (Change("wallet.transfer.requested", "Pending"), POLICY_APPROVED, BROADCASTED, CONFIRMED): 5,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class LifeCycle:
+    account: Account
     subject: str
-    decision: str
-    step: int
-    forged: bool = False
+    changes: tuple[Change, ...]  # In the provider's order. Empty where only a forger speaks of the subject.
 
-    def payload(self) -> dict[str, Any]:
-        """Made anew for each attempt, since a DFNS retry has a new id."""
-        if self.provider == "ripple":
-            return testing.ripple_event(self.subject, self.decision, domain_id=DOMAIN, sequence=2**60 + self.step)
-        if self.provider == "fireblocks":
-            return testing.fireblocks_event(self.subject, self.decision, created_at=1_790_000_000_000 + self.step)
-        return testing.dfns_event(self.subject, self.decision)
+    @property
+    def words(self) -> list[Change]:
+        """The changes that approve or reject. Each counts as one decision."""
+        return [change for change in self.changes if change.decision]
 
 
-def make_plan(approvals: int, chance: random.Random) -> tuple[dict[str, Truth], list[Call]]:
-    truths: dict[str, Truth] = {}
-    placed: list[tuple[float, Call]] = []
-    for number in range(approvals):
-        provider, subject = PROVIDERS[number % 3], f"sig-{number}"
-        [decisions] = chance.choices([("approved",), ("rejected",), ("approved", "rejected")], [70, 25, 5])
-        truths[subject] = Truth(provider, decisions)
-        calls = [Call(provider, subject, "pending", 0)] * (chance.random() < 0.2)
-        for step, decision in enumerate(decisions, 1):
-            calls += [Call(provider, subject, decision, step)] * chance.choice([1, 1, 2, 3])
-        if decisions == ("rejected",) and chance.random() < 0.4:
-            calls.append(Call(provider, subject, "approved", 9, forged=True))
-        if chance.random() < 0.05:
-            truths[f"sig-phantom-{number}"] = Truth(provider, ())
-            calls.append(Call(provider, f"sig-phantom-{number}", "approved", 9, forged=True))
-        # Some copies come at the same moment, and the rest far apart.
-        together = number + chance.uniform(0, SHUFFLE)
-        placed += [(together if chance.random() < 0.4 else number + chance.uniform(0, SHUFFLE), call) for call in calls]
-    return truths, [call for _, call in sorted(placed, key=lambda entry: entry[0])]
+class Call(NamedTuple):
+    life: LifeCycle
+    step: int | None  # Which change it tells of. None is a forgery.
+
+
+class Plan:
+    def __init__(self, chance: random.Random) -> None:
+        self.lives: dict[str, LifeCycle] = {}
+        self.decisions = 0
+        self._chance = chance
+
+    def calls_for(self, decisions: int) -> list[Call]:
+        """Draws life cycles until they hold that many decisions, and shuffles their calls."""
+        chance, placed, number = self._chance, list[tuple[float, Call]](), 0
+        shuffle = min(SHUFFLE, decisions / 10)
+        while self.decisions < decisions:
+            [account] = chance.choices(list(SHARES), list(SHARES.values()))
+            calls = self.draw(account)
+            if chance.random() < 0.02:
+                calls.append(Call(calls[0].life, None))
+            if chance.random() < 0.01:
+                calls.append(Call(self._add(account, ()), None))
+            # Some come at the same moment, and the rest far apart.
+            together, number = chance.uniform(0, shuffle), number + 1
+            placed += [(number + (together if chance.random() < 0.4 else chance.uniform(0, shuffle)), c) for c in calls]
+        return [call for _, call in sorted(placed, key=lambda entry: entry[0])]
+
+    def draw(self, account: Account) -> list[Call]:
+        """The calls of one new life cycle, with repeats and in any order."""
+        ripple = _RIPPLE_WITH_API if account.has_api else _RIPPLE
+        kinds = {"ripple": ripple, "fireblocks": _FIREBLOCKS, "dfns": _DFNS}[account.provider]
+        [changes] = self._chance.choices(list(kinds), list(kinds.values()))
+        life = self._add(account, changes)
+        copies = self._chance.choices([1, 2, 3], [90, 8, 2], k=len(changes))
+        calls = [Call(life, step) for step, count in enumerate(copies) for _ in range(count)]
+        self._chance.shuffle(calls)
+        return calls
+
+    def _add(self, account: Account, changes: tuple[Change, ...]) -> LifeCycle:
+        subject = str(uuid.UUID(int=self._chance.getrandbits(128), version=4))
+        if account.provider == "dfns":
+            subject = ("xfr-" if any(".transfer." in change.event for change in changes) else "sig-") + subject
+        life = self.lives[subject] = LifeCycle(account, subject, changes)
+        self.decisions += len(life.words)
+        return life

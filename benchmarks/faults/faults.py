@@ -1,0 +1,227 @@
+"""The faults. Each is in force inside its block, is mended on leaving it, and raises unless it really happened."""
+
+import asyncio
+import contextlib
+import random
+import resource
+import signal
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from itertools import count, islice
+from typing import NamedTuple
+
+from benchmarks.faults.listeners import Listeners
+from benchmarks.faults.rig import FaultNotMade, Rig, until
+from benchmarks.faults.senders import Senders
+from benchmarks.faults.vendors import WRONG_SECRETS
+from gateway.store import appendlog
+from tests.support.processes import Gateway
+
+HOUR = 3600
+# A store of the full run's size takes many seconds to load, so the faults that restart it come in few rounds.
+RELOAD_ROUNDS = (0, 1, 2, 7)
+FULL_AT_BYTES = 256  # Room for a new store to start, but not for one call.
+TORN_RECORD = b"*1\r\n$5\r\nMULTI\r\n*3\r\n$3\r\nSET\r\n$14\r\n{custody}:torn\r\n$900\r\nhalf of a val"
+
+
+class Stage(NamedTuple):
+    rig: Rig
+    listeners: Listeners
+    senders: Senders
+    chance: random.Random
+
+
+@asynccontextmanager
+async def _killed(rig: Rig, gateways: list[Gateway]) -> AsyncIterator[None]:
+    rig.kill(gateways)
+    yield
+    await rig.start(gateways)
+
+
+def kill_one(stage: Stage) -> AbstractAsyncContextManager[None]:
+    return _killed(stage.rig, [stage.chance.choice(stage.rig.gateways)])
+
+
+def kill_both(stage: Stage) -> AbstractAsyncContextManager[None]:
+    return _killed(stage.rig, stage.rig.gateways)
+
+
+@asynccontextmanager
+async def kill_store(stage: Stage) -> AsyncIterator[None]:
+    before = stage.rig.store_pid()
+    stage.rig.signal_store(signal.SIGKILL)
+    yield
+    await until(lambda: stage.rig.store_pid() not in (None, before), "a new store")
+    await stage.rig.store_is_back()
+
+
+@asynccontextmanager
+async def freeze_store(stage: Stage) -> AsyncIterator[None]:
+    rig = stage.rig
+    rig.signal_store(signal.SIGSTOP)
+    yield
+    await until(lambda: all(state["store"] != "ok" for state in rig.readiness()), "both gateways to miss the store")
+    rig.signal_store(signal.SIGCONT)
+
+
+@asynccontextmanager
+async def kill_while_store_is_away(stage: Stage) -> AsyncIterator[None]:
+    rig = stage.rig
+    rig.signal_store(signal.SIGSTOP)
+    yield
+    await until(lambda: any(state["spooled"] for state in rig.readiness()), "calls in a spool")
+    rig.kill(rig.gateways)
+    rig.signal_store(signal.SIGCONT)
+    await rig.start(rig.gateways)
+
+
+@asynccontextmanager
+async def slow_store(stage: Stage) -> AsyncIterator[None]:
+    rig, stall, mended = stage.rig, stage.chance.uniform(0.3, 0.5), asyncio.Event()
+
+    async def stutter() -> None:
+        while not mended.is_set():
+            rig.signal_store(signal.SIGSTOP)
+            await asyncio.sleep(stall)
+            rig.signal_store(signal.SIGCONT)
+            await asyncio.sleep(0.1)
+
+    def answers_slowly() -> bool:
+        began = time.monotonic()
+        return bool(rig.store.ping()) and time.monotonic() - began > stall / 2
+
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(stutter())
+        slow_answer = tasks.create_task(until(answers_slowly, "a slow answer from the store"))
+        yield
+        await slow_answer
+        mended.set()
+
+
+@asynccontextmanager
+async def fill_disk(stage: Stage) -> AsyncIterator[None]:
+    """No file of the store or of either gateway can grow. A store that is started meanwhile inherits the limit."""
+    rig, before = stage.rig, stage.rig.gateways[0].store_pid
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    gateways = [gateway.process.pid for gateway in rig.gateways]
+    for pid in (*gateways, before):
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, (FULL_AT_BYTES, usual[1]))
+    yield
+    await until(lambda: rig.store_pid() != before, "the store to stop at a failed write")
+    for pid in gateways:
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, usual)
+
+    def make_room_for_store() -> bool:
+        with contextlib.suppress(OSError, ValueError):
+            resource.prlimit(rig.gateways[0].store_pid, resource.RLIMIT_FSIZE, usual)
+            return True
+        return False
+
+    await until(make_room_for_store, "a new store", 300)
+    await rig.store_is_back()
+
+
+@asynccontextmanager
+async def damage_log_tail(stage: Stage) -> AsyncIterator[None]:
+    """As after a power cut: zeros or half a record follow what was synced, and the gateway's own start mends that."""
+    rig, copies = stage.rig, stage.rig.data / appendlog.COPIES_FOLDER
+    before = set(copies.glob("trimmed-*"))
+    rig.kill(rig.gateways[:1])
+    await asyncio.to_thread(rig.server.end, signal.SIGKILL)
+    with appendlog.files(rig.data, "i")[-1].open("ab") as log:
+        log.write(stage.chance.choice([bytes(4096), TORN_RECORD, TORN_RECORD + bytes(4096)]))
+    await rig.start(rig.gateways[:1])
+    yield
+    await rig.store_is_back()
+    if not set(copies.glob("trimmed-*")) - before:
+        raise FaultNotMade("the store started, but no torn end was trimmed")
+
+
+@asynccontextmanager
+async def _step_clock(rig: Rig, offset: int) -> AsyncIterator[None]:
+    """It is never set right: the store keeps this offset until the next step, which goes the other way."""
+    rig.set_store_clock(offset)
+    yield
+    await until(lambda: abs(rig.store.time()[0] - time.time() - offset) < 60, "the store's clock to step")
+
+
+def clock_forwards(stage: Stage) -> AbstractAsyncContextManager[None]:
+    return _step_clock(stage.rig, HOUR)
+
+
+def clock_backwards(stage: Stage) -> AbstractAsyncContextManager[None]:
+    return _step_clock(stage.rig, -HOUR)
+
+
+@asynccontextmanager
+async def stop_monitor(stage: Stage) -> AsyncIterator[None]:
+    listeners, before = stage.listeners, stage.listeners.signals_turned_away
+    listeners.monitor_is_up = False
+    yield
+    await until(lambda: listeners.signals_turned_away > before, "a signal to meet the stopped monitor")
+    listeners.monitor_is_up = True
+
+
+@asynccontextmanager
+async def start_without_monitor(stage: Stage) -> AsyncIterator[None]:
+    rig = stage.rig
+    rig.kill(rig.gateways)
+    await rig.start(rig.gateways, {"MONITOR_URL": ""})
+    yield
+    if any(state["monitorKind"] != "builtin" for state in await asyncio.to_thread(rig.readiness)):
+        raise FaultNotMade("a gateway still has its monitor")
+    rig.kill(rig.gateways)
+    await rig.start(rig.gateways)
+
+
+@asynccontextmanager
+async def wrong_secret(stage: Stage) -> AsyncIterator[None]:
+    """Fireblocks has no secret, so its workspace is wrong. No provider sends a call again that was turned down so."""
+    rig, before = stage.rig, stage.senders.real_calls_turned_down
+    rig.kill(rig.gateways)
+    await rig.start(rig.gateways, WRONG_SECRETS)
+    yield
+    await until(lambda: stage.senders.real_calls_turned_down > before, "a real call to be turned down")
+    rig.kill(rig.gateways)
+    await rig.start(rig.gateways)
+
+
+@asynccontextmanager
+async def drop_callbacks(stage: Stage) -> AsyncIterator[None]:
+    senders, before = stage.senders, len(stage.senders.silenced)
+    senders.dropping = True
+    yield
+    senders.dropping = False
+    if len(senders.silenced) == before:
+        raise FaultNotMade("no life cycle lost all of its callbacks")
+
+
+class Fault(NamedTuple):
+    name: str
+    inflict: Callable[[Stage], AbstractAsyncContextManager[None]]
+    reloads_store: bool = False
+
+
+# One round. The step back follows the monitor's outage, so that it meets retries that are waiting for their time.
+FAULTS = (
+    Fault("Callbacks dropped for unregistered subjects", drop_callbacks),
+    Fault("A wrong secret, later mended", wrong_secret),
+    Fault("One gateway killed", kill_one),
+    Fault("The store killed", kill_store, reloads_store=True),
+    Fault("A start with no monitor", start_without_monitor),
+    Fault("The store frozen", freeze_store),
+    Fault("A damaged log tail", damage_log_tail, reloads_store=True),
+    Fault("Both gateways killed", kill_both),
+    Fault("A slow store", slow_store),
+    Fault("A full disk", fill_disk, reloads_store=True),
+    Fault("Both gateways killed while the store is away", kill_while_store_is_away),
+    Fault("The store's clock stepped forwards", clock_forwards),
+    Fault("The monitor stopped", stop_monitor),
+    Fault("The store's clock stepped backwards", clock_backwards),
+)
+
+
+def schedule(total: int) -> list[Fault]:
+    rounds = (f for turn in count() for f in FAULTS if not f.reloads_store or turn in RELOAD_ROUNDS)
+    return list(islice(rounds, total))

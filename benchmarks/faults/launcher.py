@@ -1,0 +1,42 @@
+"""The process that the run forks its gateways from. It is the tests' fork server, after two kinds of change.
+
+The embedded store is started by a script that gives it a clock of its own. And a run that must fail takes a part out.
+"""
+
+import runpy
+import socket
+import subprocess
+import sys
+from collections.abc import Collection
+from pathlib import Path
+from unittest import mock
+
+from tests.support import forking
+from tests.support.processes import environment
+
+PARTS = {
+    "redriver": "gateway.inbound.signaller.Signaller.run_redriver",
+    "recheck": "gateway.inbound.recheck.Rechecker.recheck_what_is_due",
+}
+
+
+class Launcher(forking.ForkServer):
+    def __init__(self, store_script: Path, without: Collection[str]) -> None:
+        self._requests, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with theirs:
+            command = [sys.executable, "-m", __name__, str(theirs.fileno()), str(store_script), *without]
+            root = Path(__file__).parents[2]
+            self._process = subprocess.Popen(command, cwd=root, env=environment({}), pass_fds=[theirs.fileno()])
+
+
+async def _do_nothing(_self: object) -> None:
+    pass
+
+
+if __name__ == "__main__":
+    script, *parts = sys.argv[2:]
+    mock.patch("gateway.store.process.server_binary", return_value=script).start()
+    for part in parts:
+        mock.patch(PARTS[part], _do_nothing).start()
+    sys.path.insert(0, sys.path[0])  # The fork server takes its own folder off the path.
+    runpy.run_path(forking.__file__, run_name="__main__")

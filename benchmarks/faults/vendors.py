@@ -1,0 +1,150 @@
+"""The providers' own side: each change of status as it happens, its synthetic event, and what their APIs then show."""
+
+import contextlib
+import random
+import time
+import uuid
+from functools import cache
+from typing import Any
+
+from benchmarks.faults.books import FORGED_EXTERNAL_ID, FORGED_SEQUENCE
+from benchmarks.faults.plan import APPROVED, POLICY, SHARES, Account, Call, Change, LifeCycle
+from gateway import testing
+from gateway.settings.schema import account_prefix
+from gateway.testing.signers import SignedCall, Signer
+from tests.support.calls import FORGERS, SIGNERS
+from tests.support.provider_apis import WEBHOOK_ID, DfnsApi, FireblocksApi, RippleApi
+from tests.support.stand_in import StandIn
+
+Json = dict[str, Any]
+POLLS_A_MINUTE = 6000
+
+
+@cache
+def _own(account: Account, owner: str = "us") -> str:
+    """An account's secret, domain or workspace."""
+    return str(uuid.uuid5(uuid.NAMESPACE_OID, f"{owner} {account}"))
+
+
+def _credentials(owner: str) -> dict[str, object]:
+    """Fireblocks signs for every customer with one key, so a workspace stands where the others have a secret."""
+    names = {"ripple": "WEBHOOK_SECRET", "dfns": "WEBHOOK_SECRET", "fireblocks": "WORKSPACE_ID"}
+    return {account_prefix(*account) + names[account.provider]: _own(account, owner) for account in SHARES}
+
+
+WRONG_SECRETS = _credentials("last year's")
+
+
+class Vendors:
+    def __init__(self, stack: contextlib.AsyncExitStack, chance: random.Random) -> None:
+        self._stack, self._chance = stack, chance
+        self._ripple, self._fireblocks, self._dfns = RippleApi(self), FireblocksApi(self), DfnsApi(self)
+        self._apis = {"ripple": self._ripple, "fireblocks": self._fireblocks, "dfns": self._dfns}
+        signer = SIGNERS["fireblocks"]
+        assert isinstance(signer, testing.FireblocksSigner)
+        self.jwks = signer.jwks()
+        self._events: dict[str, list[Json]] = {}  # By subject, for the changes that have happened so far.
+        self._sequence = 2**60
+
+    def stand_in(self, answer: Any) -> StandIn:
+        server = StandIn(answer)  # type: ignore[no-untyped-call]
+        self._stack.callback(server.close)
+        return server
+
+    def settings(self, jwks_url: str) -> dict[str, object]:
+        settings = _credentials("us") | {"DFNS_WEBHOOK_ID": WEBHOOK_ID}
+        for account in SHARES:
+            options: dict[str, dict[str, object]] = {
+                # Without an API, IntentClosed is by default taken for a rejection that Ripple may never have made.
+                "ripple": {"DOMAIN_IDS": _own(account, "domain"), "ON_CLOSED": None if account.has_api else "ignore"},
+                "fireblocks": {"JWKS_URL": jwks_url, "ACK": "stored"},
+                "dfns": {"TRACK": "signatures,transfers"},
+            }
+            settings |= {account_prefix(*account) + name: value for name, value in options[account.provider].items()}
+        for provider, api in self._apis.items():
+            settings |= api.settings | {f"{provider.upper()}_POLL_RATE": POLLS_A_MINUTE}
+        return settings
+
+    def advance(self, call: Call) -> bool:
+        """Makes this call's change happen, after those before it. Says whether its life cycle begins with that."""
+        if call.step is None:
+            return False
+        life, events = call.life, self._events.setdefault(call.life.subject, [])
+        is_new = not events
+        for change in life.changes[len(events) : call.step + 1]:
+            events.append(self._event(life, change, events[-1] if events else None))
+            if life.account.has_api:
+                self._show(life, change, events[-1])
+        return is_new
+
+    def signed(self, call: Call) -> SignedCall:
+        provider = call.life.account.provider
+        if call.step is None:
+            return self._forgery(call.life)
+        event = self._events[call.life.subject][call.step]
+        if provider == "dfns":
+            event = event | {"id": f"whe-{uuid.uuid4()}"}  # Each attempt has an id of its own.
+        return _signer(call.life.account).sign(event)
+
+    def _event(self, life: LifeCycle, change: Change, previous: Json | None) -> Json:
+        if life.account.provider == "ripple":
+            self._sequence += self._chance.randint(1, 3)
+            return testing.ripple_event(
+                life.subject, domain_id=_own(life.account, "domain"), sequence=self._sequence, event_type=change.event
+            )
+        if life.account.provider == "dfns":
+            return testing.dfns_event(life.subject) | {"kind": change.event, "data": _dfns_data(life.subject, change)}
+        now, before = time.time_ns() // 1_000_000, previous["data"] if previous else {}
+        changed_at = max(now, before.get("lastUpdated", 0) + 1)
+        event = testing.fireblocks_event(
+            life.subject, workspace_id=_own(life.account), status=change.status, created_at=changed_at
+        )
+        event["data"] |= {"subStatus": change.reason, "createdAt": before.get("createdAt", now)}
+        # An envelope is made a little after its change, so the envelopes' own times can be out of order.
+        return event | {"eventType": change.event, "createdAt": changed_at + self._chance.randint(60, 400)}
+
+    def _show(self, life: LifeCycle, change: Change, event: Json) -> None:
+        self._apis[life.account.provider].statuses[life.subject] = change.status
+        if life.account.provider == "fireblocks":
+            self._fireblocks.put(life.subject, **event["data"])
+        else:
+            (self._ripple if life.account.provider == "ripple" else self._dfns).add(event)
+
+    def _forgery(self, life: LifeCycle) -> SignedCall:
+        """The opposite of the last word, and newer than it."""
+        provider = life.account.provider
+        decision = "rejected" if life.words and life.words[-1].decision == APPROVED else APPROVED
+        if provider == "ripple":
+            event = testing.ripple_event(
+                life.subject, decision, domain_id=_own(life.account, "domain"), sequence=FORGED_SEQUENCE
+            )
+        elif provider == "dfns":
+            event = testing.dfns_event(life.subject, decision, external_id=FORGED_EXTERNAL_ID)
+        else:
+            tomorrow = int(time.time() + 86_400) * 1000
+            event = testing.fireblocks_event(
+                life.subject,
+                decision,
+                workspace_id=_own(life.account),
+                created_at=tomorrow,
+                external_id=FORGED_EXTERNAL_ID,
+            )
+            if self._chance.random() < 0.5:  # Another customer's event, which Fireblocks signs with the same key.
+                return SIGNERS[provider].sign(event | {"workspaceId": _own(life.account, "a stranger")})
+        return FORGERS[provider].sign(event)
+
+
+@cache
+def _signer(account: Account) -> Signer:
+    if account.provider == "fireblocks":
+        return SIGNERS["fireblocks"]
+    return (testing.RippleSigner if account.provider == "ripple" else testing.DfnsSigner)(_own(account))
+
+
+def _dfns_data(subject: str, change: Change) -> Json:
+    field, owner = ("transferRequest", "walletId") if subject.startswith("xfr-") else ("signatureRequest", "keyId")
+    request = {field: {"id": subject, owner: "synthetic", "status": change.status}}
+    if change.event != POLICY:
+        return request
+    status = "Approved" if change.decision == APPROVED else "Denied"
+    return {"approval": {"status": status, "activity": {"kind": "Wallets:Sign", **request}}}
