@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from gateway.approvals.records import Approval, Dispatch, Status
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.catalogue import TEST_TYPE
+from gateway.inbound import reconciling
 from gateway.inbound.report import UNVERIFIED
 from gateway.providers.model import Outcome
 from gateway.services import Services
@@ -46,6 +47,7 @@ class Overview:
     deliveries: list[EndpointHealth] = field(default_factory=list)
     outbox_overdue: int = 0
     quarantined: dict[tuple[str, Outcome], int] = field(default_factory=dict)
+    reconciled: dict[str, reconciling.Status] = field(default_factory=dict)
     damaged: damage.Damaged = field(default_factory=lambda: damage.Damaged([], 0))
 
     @property
@@ -92,6 +94,7 @@ async def gather_overview(services: Services) -> Overview:
         enabled = [endpoint for endpoint in overview.endpoints if not endpoint.disabled_reason]
         overview.deliveries = await asyncio.gather(*(_health(store, endpoint, cutoff) for endpoint in enabled))
         overview.outbox_overdue = await overdue_events(store.link, cutoff)
+        overview.reconciled = await services.reconciling.status()
         overview.damaged = await damage.names(store.link, 3)  # Last, since the reads above can find more.
     except StoreUnavailable as error:
         overview.store_problem = str(error)

@@ -15,7 +15,7 @@ from gateway.providers.model import source_name
 from gateway.providers.payload import timestamp
 
 _TONES = {
-    "good": ("approved", "settled", "delivered", "ok", "enabled", "decided", "final", "dispatched", "stored"),
+    "good": ("approved", "settled", "delivered", "ok", "enabled", "decided", "final", "dispatched", "stored", "agreed"),
     "bad": (
         "signatures failing",
         "rejected",
@@ -26,10 +26,12 @@ _TONES = {
         "bad_signature",
         "reversal",
         "given_up",
+        "behind",
+        "suspended",
     ),
     "quiet": (
         *("none", "not configured", "repeat", "stale", "ignored", "intermediate", "registered", "polled"),
-        *("dismissed", "expired", "duplicate", "unknown"),
+        *("dismissed", "expired", "duplicate", "unknown", "not checked"),
     ),
 }
 # Controls, direction marks and their like, which could hide or reorder what stands beside them.

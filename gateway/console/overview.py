@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from gateway.api.health import source_state
 from gateway.console import plot
 from gateway.console.figures import MINUTES, Overview, gather_overview
-from gateway.console.troubles import troubles
+from gateway.console.troubles import is_behind, troubles
 from gateway.console.visit import Page, Visit
+from gateway.inbound.reconciling import Status
 from gateway.providers.model import Outcome
 from gateway.services import Services
 
@@ -23,6 +24,15 @@ class AccountRow:
     quarantined: int
 
 
+@dataclass(frozen=True)
+class BooksRow:
+    """Whether an account's books and ours agree."""
+
+    name: str
+    state: str
+    status: Status
+
+
 async def show_overview(visit: Visit) -> Page:
     services = visit.services
     figures = await gather_overview(services)
@@ -30,6 +40,11 @@ async def show_overview(visit: Visit) -> Page:
         "figures": figures,
         "troubles": troubles(services, figures),
         "accounts": [_row(services, figures, name) for name in services.sources],
+        "books": [
+            BooksRow(name, _books_state(services, status), status)
+            for name, status in figures.reconciled.items()
+            if status.on or status.webhook or services.sources[name].provider.configured
+        ],
         "plot": plot.plot(figures.minutes, figures.first_minute, list(services.sources)),
         "groups": plot.GROUPS,
         "monitor_is_missing": services.signaller.monitor_is_missing,
@@ -46,3 +61,11 @@ def _row(services: Services, figures: Overview, name: str) -> AccountRow:
     calls = sum(figures.count(f"{name}:{outcome}", MINUTES) for outcome in Outcome)
     polled = source.api is not None
     return AccountRow(name, state, polled, figures.last_verified(name), calls, figures.in_quarantine(name))
+
+
+def _books_state(services: Services, status: Status) -> str:
+    if not status.on:
+        return "skipped" if status.skipped else "not checked"
+    if is_behind(services, status):
+        return "behind"
+    return "failing" if status.failure else "agreed" if status.agreed_until else "first sweep"

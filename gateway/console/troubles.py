@@ -7,11 +7,14 @@ from gateway.approvals.watching import GIVE_UP_UNDECIDED
 from gateway.clock import now_ms
 from gateway.console.figures import OVERDUE_SECONDS, RECENT_MINUTES, Overview
 from gateway.console.filters import approval_url, counted, of_source, span, with_query
+from gateway.inbound.reconciling import Status
 from gateway.inbound.report import UNVERIFIED
 from gateway.providers.model import Outcome
+from gateway.providers.webhooks import WebhookState
 from gateway.services import Services
 
 _DAY_MS = 86_400_000
+_SWEEPS_MISSED = 3
 _APPROVALS, _CALLBACKS, _REFUSALS = "/console/approvals", "/console/callbacks", "/console/refusals"
 # What a callback's outcome means when it keeps happening, and what to do about it.
 _TROUBLE = {
@@ -38,6 +41,8 @@ def troubles(services: Services, overview: Overview) -> list[Trouble]:
     found = [*_store(services, overview), *_monitor(services, overview), *_endpoints(overview), *_unheard(overview)]
     for name in services.sources:
         found += [*_calls(name, overview), *_provider(services, name, overview)]
+    for name, status in overview.reconciled.items():
+        found += _reconciling(services, name, status)
     return sorted(found, key=lambda trouble: not trouble.grave)
 
 
@@ -141,3 +146,25 @@ def _provider(services: Services, name: str, overview: Overview) -> Iterator[Tro
     if (age := now_ms() - latest.get(f"reversal:{name}", 0)) < _DAY_MS:
         advice = f"The last one was {span(age / 1000)} ago. Check whether money moved on the earlier word."
         yield Trouble(f"{name}: a decision was reversed", advice, "/console/reversals", grave=False)
+
+
+def is_behind(services: Services, status: Status) -> bool:
+    age = (now_ms() - (status.agreed_until or status.since or now_ms())) / 1000
+    return status.on and age > _SWEEPS_MISSED * (services.settings.reconcile.interval or 0) + OVERDUE_SECONDS
+
+
+def _reconciling(services: Services, name: str, status: Status) -> Iterator[Trouble]:
+    if status.skipped:
+        yield Trouble(f"{name}: reconciling skips it", status.skipped, grave=False)
+    if is_behind(services, status):
+        age = span((now_ms() - (status.agreed_until or status.since or 0)) / 1000)
+        cause = f"The cause: {status.failure}." if status.failure else "Run `custody-gateway doctor`."
+        yield Trouble(f"{name}: reconciling is behind", f"The last {age} are not checked. {cause}")
+    elif status.failure:
+        yield Trouble(f"{name}: a sweep failed", f"The cause: {status.failure}.", grave=False)
+    if unreadable := sum(swept.tally.unreadable for swept in (status.last, status.last_look_back) if swept):
+        title = f"{name}: a sweep could not read {counted(unreadable, 'row')}"
+        yield Trouble(title, "See whether the provider changed its format.", grave=False)
+    if status.webhook and status.webhook.problems:
+        is_off = status.webhook.state in (WebhookState.DISABLED, WebhookState.SUSPENDED)
+        yield Trouble(f"{name}: its webhook needs attention", " ".join(status.webhook.problems), grave=is_off)

@@ -1,4 +1,4 @@
-"""An operator's work in Chromium, through an nginx that strips /custody/. A request outside that prefix fails a test."""
+"""An operator's work in Chromium, behind nginx, which strips /custody/. Any request outside it fails a test."""
 
 import json
 import socket

@@ -1,5 +1,6 @@
 """The overview says that all is well only when it is."""
 
+import json
 import time
 
 import pytest
@@ -9,7 +10,9 @@ from gateway.store.overdue import overdue_deliveries, overdue_events
 from tests.console.support import post, sign_in
 from tests.support import calls
 from tests.support.processes import API_KEY, wait_for
+from tests.support.provider_apis import FireblocksApi
 
+DAY_MS = 86_400_000
 WELL = "Nothing needs attention"
 
 
@@ -38,7 +41,7 @@ def says(gateway, text):
 def test_quarantine_damage_and_a_missed_route(start, store):
     gateway = start()
     says(gateway, WELL)
-    store.client.hset("{custody}:activity:%d" % (time.time() // 60), "dfns:stored", "not a number")
+    store.client.hset(f"{{custody}}:activity:{int(time.time()) // 60}", "dfns:stored", "not a number")
     says(gateway, "1 damaged record was set aside")
     store.client.delete("{custody}:damaged")
     says(gateway, WELL)
@@ -102,3 +105,26 @@ def test_calls_in_the_spool(lab):
     says(gateway, "have yet to be written to the store")
     store.start()
     says(gateway, WELL)
+
+
+def test_whether_anything_is_missing(lab, start, store):
+    api, webhook = FireblocksApi(lab), {"status": "ENABLED", "events": ["*"]}
+    listed = [api.document("never-called", "COMPLETED") | {"createdAt": int(time.time() * 1000) + 30_000}]
+    api.fault = lambda request: (200, webhook if "/webhooks/" in request.path else listed)
+    unused = {"RIPPLE_WEBHOOK_SECRET": None, "DFNS_WEBHOOK_SECRET": None, "GATEWAY_ENV": "production"}
+    settings = api.settings | unused | {"FIREBLOCKS_WEBHOOK_ID": "hook", "OUTBOUND_ALLOW_LOOPBACK": None}
+    gateway = start(RECONCILE_INTERVAL=3600, **settings)
+    wait_for(lambda: "1 listed, 1 missing, 0 different, now recorded" in gateway.http.get("/console").text)
+    wait_for(lambda: "books agreed with ours" in gateway.http.get("/console").text)
+    says(gateway, WELL)
+
+    job = "fireblocks:transactions"
+    bookmark = json.loads(store.client.hget("{custody}:sweeps", job))
+    store.client.hset("{custody}:sweeps", job, json.dumps(bookmark | {"agreed_until": bookmark["since"] - DAY_MS}))
+    says(gateway, "fireblocks: reconciling is behind")
+
+    gateway.stop()
+    webhook["status"] = "SUSPENDED"
+    gateway = start(**settings)
+    says(gateway, "The webhook is suspended, so no callbacks come")
+    says(gateway, "no account is reconciled")
