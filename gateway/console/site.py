@@ -91,7 +91,8 @@ class Site:
         cookie, refusal = request.cookies.get(SIGN_IN_COOKIE, ""), None
         if request.method == "POST":
             try:
-                key = self._keyring.identify((await self._form(request, cookie)).get("key", ""), request)
+                form = await self._form(request, cookie)
+                key = await self._keyring.identify_in_turn(form.get("key", ""), request)
                 require(key, "read")
                 if earlier := await self._sessions.find(request.cookies.get(SESSION_COOKIE, "")):
                     await self._sessions.end(earlier)  # Its cookie is replaced, so nobody could sign out of it.

@@ -17,8 +17,7 @@ def browser(need):
         browser.close()
 
 
-@pytest.fixture
-def sign_in(browser):
+def _sign_in(browser):
     """Returns a signed-in page. Any dialog, CSP violation or request outside `gateway.url` fails the test."""
     context, complaints = browser.new_context(), []
 
@@ -36,3 +35,7 @@ def sign_in(browser):
     yield sign_in
     context.close()
     assert complaints == []
+
+
+sign_in = pytest.fixture(_sign_in, name="sign_in")
+module_sign_in = pytest.fixture(_sign_in, name="module_sign_in", scope="module")

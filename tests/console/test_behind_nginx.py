@@ -2,6 +2,7 @@
 
 import json
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -48,10 +49,16 @@ def site(module_lab, need):
     return SimpleNamespace(url=f"http://127.0.0.1:{port}/custody", gateway=gateway, monitor=monitor)
 
 
+@pytest.fixture(scope="module")
+def tab(site, module_sign_in):
+    return module_sign_in(site, KEY)
+
+
 @pytest.fixture
-def page(site, sign_in):
+def page(site, tab):
     site.monitor.answer = 200
-    return sign_in(site, KEY)
+    tab.goto(site.url + "/console")
+    return tab
 
 
 def press(page, name, role="button"):
@@ -169,7 +176,8 @@ def test_following_a_payment_from_its_bytes_to_each_delivery(lab, site, page):
 def test_a_strangers_body_stays_text(site, page):
     body = f"</pre>{MARKUP}\u202egnp.exe\x1b[2J\0".encode() + b"\xff"
     calls.post(site.gateway, "dfns", body, calls.FORGERS["dfns"].sign(body)[1])
-    page.locator(".alert", has_text="dfns: 1 call is in quarantine").get_by_role("link").click()
+    wait_for(lambda: page.reload() and page.get_by_text("dfns: 1 call is in quarantine").count())
+    page.locator(".alert", has_text="in quarantine").get_by_role("link").click()
     expect(page.locator("tbody tr")).to_contain_text("bad signature")
     page.locator("tbody a").click()
     press(page, "Read the body", "link")
@@ -222,18 +230,24 @@ def test_mending_one_account_leaves_the_other(site, page):
 
 def test_a_job_in_bulk_goes_on_by_itself(site, page):
     count = STEP + 1
-    for number in range(count):
-        site.gateway.data("POST", "/approvals", {"provider": "ripple", "subjectId": f"intent-{number}"})
+
+    def register(subject):
+        return site.gateway.data("POST", "/approvals", {"provider": "ripple", "subjectId": subject})
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(register, map(str, range(count))))
     page.goto(site.url + "/console/approvals?filter[status]=pending&filter[provider]=ripple")
     press(page, "Mend in bulk", "link")
-    site.gateway.data("POST", "/approvals", {"provider": "ripple", "subjectId": "after the count"})
+    expect(page.get_by_role("status")).to_contain_text(f"This picks {count:,} approvals")
+    register("after the count")
     page.get_by_label("Reason").fill("a load test")
     press(page, f"Dismiss {count:,}")
     expect(page.get_by_role("status")).to_contain_text(f"Finished. {count:,} approvals were dismissed")
     assert calls.approval(site.gateway, "ripple", "after the count")["dispatch"]["state"] == "none"
 
 
-def test_the_cookies_keep_the_prefix(site, page):
+def test_the_cookies_keep_the_prefix(site, sign_in):
+    page = sign_in(site, KEY)
     assert {cookie["path"] for cookie in page.context.cookies()} == {"/custody/console"}
     press(page, "Sign out")
     expect(page.get_by_label("API key")).to_be_visible()
