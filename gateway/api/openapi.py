@@ -77,7 +77,8 @@ def _describe(operation: Operation, content: Mapping[Any, Any], providers: Mappi
     if operation.scope:
         described |= {"security": [{"apiKey": []}], "description": f"Needs the `{operation.scope}` scope."}
     if body := operation.types.get("body"):
-        described["requestBody"] = {"required": not operation.absent_body, "content": content[body]}
+        required = not operation.absent_body or any(field.required for field in msgspec.structs.fields(body))
+        described["requestBody"] = {"required": required, "content": content[body]}
     return described
 
 

@@ -89,7 +89,7 @@ def test_strangers_cannot_fill_it_a_full_one_gives_503_and_another_key_leaves_it
     assert calls.decide(gateway, "dfns", "sig-99") == (503, "store_unavailable")
 
     gateway.kill()
-    store.start()
+    gateway.settings["GATEWAY_REDIS_URL"] = lab.store().url  # The old store would refuse another key.
     contents = [file.read_bytes() for file in spools(gateway)]
     restart(gateway, GATEWAY_MASTER_KEY=base64.b64encode(b"another key, of thirty-two bytes").decode())
     wait_for(lambda: gateway.log.count("this master key does not open") == len(contents))
