@@ -12,8 +12,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from benchmarks.speed.rig import Rig, fill, ripple_call, subject
-from gateway.approvals.change import Change, unchanged
-from gateway.approvals.records import Approval, Dispatch
+from gateway.approvals.change import Change
+from gateway.approvals.records import Dispatch
 from gateway.logs import configure_logging
 from gateway.store import Link, Store
 from tests.support.processes import StoreServer, wait_for
@@ -21,16 +21,20 @@ from tests.support.processes import StoreServer, wait_for
 COUNT, TARGET_SECONDS = 10_000, 30
 
 
-async def refuse_all(server: StoreServer) -> None:
+async def fill_with_refused(server: StoreServer) -> None:
+    """Copies of one decision that went through the pipeline, each under a subject of its own."""
+    await fill(server, range(1))
     store = Store(Link(server.url, "custody", deadline=60), 3600)
+    [model] = (await store.approvals.page(["ripple"], None, None, 0, 1)).items
+    signals = [replace(owed, state=Dispatch.REFUSED) for owed in model.signals]
 
-    def refused(approval: Approval | None) -> Change:
-        if approval is None:
-            return unchanged(None)
-        return Change(replace(approval, signals=[replace(owed, state=Dispatch.REFUSED) for owed in approval.signals]))
+    async def add(number: int) -> None:
+        ref = replace(model.ref, subject_id=subject(number))
+        copy = replace(model, key=ref.folded().id, ref=ref, rank=model.rank - number, signals=signals)
+        await store.approvals.update([copy.key], lambda _: Change(copy))
 
-    while page := (await store.approvals.page(["ripple"], None, Dispatch.SETTLED, 0, 500)).items:
-        await asyncio.gather(*(store.approvals.update([approval.key], refused) for approval in page))
+    for start in range(0, COUNT, 500):
+        await asyncio.gather(*map(add, range(start, min(start + 500, COUNT))))
     await store.link.close()
 
 
@@ -39,8 +43,9 @@ def main() -> None:
     with contextlib.ExitStack() as stack:
         rig = Rig(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
         server = stack.enter_context(rig.store())
-        asyncio.run(fill(server, range(COUNT)))
-        asyncio.run(refuse_all(server))
+        print("Filling the store.", flush=True)
+        asyncio.run(fill_with_refused(server))
+        print("Redriving.", flush=True)
         gateway, pool = stack.enter_context(rig.gateway(server)), stack.enter_context(ThreadPoolExecutor(1))
 
         def redrive() -> tuple[float, float]:

@@ -64,8 +64,9 @@ class Operation:
 
     @property
     def absent_body(self) -> bytes:
-        """A POST with no body is one with no members, so a plain one works where none is required."""
-        return b"{}" if self.method == "POST" else b""
+        """What stands in for a missing body. A POST whose members are all optional needs none."""
+        is_required = any(field.required for field in msgspec.structs.fields(self.types["body"]))
+        return b"{}" if self.method == "POST" and not is_required else b""
 
     @property
     def idempotent_by_key(self) -> bool:
