@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks.speed import cost, latency, report, size, soak, throughput
+from benchmarks.speed import cost, flood, latency, mending, report, size, soak, throughput, upgrade
 from benchmarks.speed.rig import OTHER_CORE, Rig
 
 PARTS = {
@@ -14,6 +14,9 @@ PARTS = {
     "latency": latency.measure,
     "size": size.measure,
     "cost": cost.measure,
+    "flood": flood.measure,
+    "mending": mending.measure,
+    "upgrade": upgrade.measure,
     "soak": soak.measure,
 }
 

@@ -1,13 +1,19 @@
-"""What a decision and a delivery cost the store, which is what bounds a deployment."""
+"""What a decision, a delivery and a mark cost the store, which is what bounds a deployment."""
 
+import asyncio
 import statistics
 from pathlib import Path
 
 from benchmarks.speed.report import figure
-from benchmarks.speed.rig import LOOPBACK, Rig, ripple_call, settled_rate, write_requests
-from tests.support.processes import wait_for
+from benchmarks.speed.rig import LOOPBACK, Rig, fill, fireblocks_event, ripple_call, settled_rate, write_requests
+from gateway import testing
+from gateway.clock import now_us
+from gateway.store import Link, Store
+from tests.support.processes import StoreServer, wait_for
 
-POOL = 50_000
+POOL = 40_000
+DECISIONS, LIFE_CYCLES = 10_000, 2000
+LIFE_CYCLE = ("SUBMITTED", "PENDING_SIGNATURE", "BROADCASTING", "CONFIRMING", "COMPLETED")
 
 
 def measure(rig: Rig, rounds: int) -> None:
@@ -15,7 +21,44 @@ def measure(rig: Rig, rounds: int) -> None:
     for name, subscribed in (("a decision", False), ("a decision and one delivery", True)):
         cpu, memory = zip(*(_cost(rig, requests, subscribed) for _ in range(rounds)), strict=True)
         figure(f"store CPU for {name}", statistics.median(cpu) * 1e6, "us")
-        figure(f"store memory for {name}", statistics.median(memory), "B")
+        figure(f"store memory for {name}", statistics.median(memory), "B", at_most=None if subscribed else 4500)
+    _fireblocks(rig)
+    _marks(rig)
+
+
+def _fireblocks(rig: Rig) -> None:
+    """The calls that decide nothing go to the inbox, which has a fixed size, so they are given apart."""
+    signer = testing.FireblocksSigner()
+    settings = rig.fireblocks(signer)
+    with rig.store() as store:
+        before = _memory(store)
+        for step, status in enumerate(LIFE_CYCLE):
+            calls = (signer.sign(fireblocks_event(number, status, step)) for number in range(LIFE_CYCLES))
+            asyncio.run(fill(store, calls, "fireblocks", **settings))
+        figure(
+            "a Fireblocks life cycle of five 4 KB events, with the inbox", (_memory(store) - before) / LIFE_CYCLES, "B"
+        )
+        asyncio.run(_sweep(store, approvals=False))
+        figure("the same, once the inbox has moved on", (_memory(store) - before) / LIFE_CYCLES, "B", at_most=10_000)
+
+
+def _marks(rig: Rig) -> None:
+    with rig.store() as store:
+        before = _memory(store)
+        asyncio.run(fill(store, map(ripple_call, range(DECISIONS))))
+        asyncio.run(_sweep(store, approvals=True))
+        figure("store memory for a mark", (_memory(store) - before) / DECISIONS, "B")
+
+
+async def _sweep(server: StoreServer, *, approvals: bool) -> None:
+    store = Store(Link(server.url, "custody", deadline=60), retention=0.001)
+    await (store.sweep() if approvals else store.inbox.sweep(now_us(), 0))
+    await store.link.close()
+
+
+def _memory(store: StoreServer) -> int:
+    info = store.client.info("memory")
+    return int(info["used_memory"] - info["mem_aof_buffer"] - info["mem_clients_normal"])
 
 
 def _cost(rig: Rig, requests: Path, subscribed: bool) -> tuple[float, float]:

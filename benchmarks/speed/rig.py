@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import json
 import os
+import random
 import re
 import shutil
 import socket
@@ -25,7 +26,9 @@ from gateway.providers.provider import Call
 from gateway.services import Services, open_store
 from gateway.settings import load_settings
 from gateway.store.pulse import MonitorClaim
+from tests.support.calls import WORKSPACE
 from tests.support.processes import COMMAND, MASTER_KEY, Gateway, StoreServer, environment, free_port, wait_for
+from tests.support.stand_in import StandIn
 
 CONNECTIONS = 64
 SECONDS = 4
@@ -54,6 +57,34 @@ def subject(number: int) -> str:
 def ripple_call(number: int, secret: str = SECRET) -> testing.SignedCall:
     event = testing.ripple_event(subject(number), domain_id=subject(0), sequence=number)
     return testing.RippleSigner(secret).sign(event)
+
+
+def fireblocks_event(number: int, status: str = "COMPLETED", step: int = 0) -> dict[str, Any]:
+    """Of about 4 KB. Its ids, addresses and amounts are all different, so it compresses no better than a real one."""
+    chance = random.Random(number)
+
+    def digits(count: int) -> str:
+        return "0x" + chance.randbytes(count).hex()
+
+    def party(kind: str) -> dict[str, str]:
+        return {"id": str(chance.randrange(999)), "name": "treasury", "type": kind, "subType": ""}
+
+    def movement() -> dict[str, Any]:
+        return {
+            "source": party("VAULT_ACCOUNT"),
+            "destination": party("ONE_TIME_ADDRESS"),
+            "txHash": digits(32),
+            "destinationAddress": digits(20),
+            "amount": f"{chance.random():.18f}",
+            "networkFee": f"{chance.random() / 1e4:.18f}",
+            "assetId": "ETH_TEST5",
+            "isDropped": False,
+        }
+
+    at = 1_790_000_000_000 + step
+    event = testing.fireblocks_event(subject(number), status=status, created_at=at, external_id=f"order-{number}")
+    event["data"] |= movement() | {"networkRecords": [movement() for _ in range(7)]}
+    return event
 
 
 def write_requests(file: Path, provider: str, calls: Iterable[testing.SignedCall]) -> Path:
@@ -87,17 +118,22 @@ def wrk(url: str, requests: Path, seconds: int, status: int = 200, word: str = "
 
 def resident_mb(pid: int) -> float:
     match = re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
-    assert match is not None
-    return int(match[1]) * 1024 / 1e6
+    return int(match[1]) * 1024 / 1e6 if match else 0  # It has just ended.
 
 
 class Rig:
     def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
-        self.folder, self._numbers = folder, itertools.count()
+        self.folder, self._stack, self._numbers = folder, stack, itertools.count()
         port = free_port()
         stack.enter_context(_listening([sys.executable, "-m", "benchmarks.speed.sink", str(port)], port))
         self.sink = f"http://127.0.0.1:{port}"
         self._http = stack.enter_context(httpx.Client(base_url=self.sink, timeout=60, trust_env=False))
+
+    def fireblocks(self, signer: testing.FireblocksSigner) -> dict[str, str]:
+        """The settings under which a gateway takes that signer's calls."""
+        key_server = StandIn((200, signer.jwks()))
+        self._stack.callback(key_server.close)
+        return {"FIREBLOCKS_JWKS_URL": key_server.url, "FIREBLOCKS_WORKSPACE_ID": WORKSPACE}
 
     def arrivals(self, path: str) -> dict[str, float]:
         return dict(self._http.get(path).json())
@@ -114,7 +150,8 @@ class Rig:
         try:
             yield store
         finally:
-            store.client.config_set("appendonly", "no")  # Ends any rewrite, whose process would outlive the server.
+            if store.process.poll() is None:
+                store.client.config_set("appendonly", "no")  # Ends any rewrite, whose process would outlive the server.
             store.kill()
             shutil.rmtree(store.folder)
 
@@ -176,23 +213,25 @@ def settled_rate(
     return len(arrivals) / (max(arrivals.values()) - min(arrivals.values())), load.rate
 
 
-async def fill(server: StoreServer, numbers: range) -> None:
-    """Stores settled Ripple decisions, with their evidence, through the gateway's own pipeline but without the HTTP."""
-    given = {"GATEWAY_MASTER_KEY": MASTER_KEY, "RIPPLE_WEBHOOK_SECRET": SECRET}
-    settings = load_settings(given)
+async def fill(
+    server: StoreServer, calls: Iterable[testing.SignedCall], source: str = "ripple", monitor: str = "", **more: str
+) -> None:
+    """Stores decisions, with their evidence, through the gateway's own pipeline but without the HTTP."""
+    given = {"GATEWAY_MASTER_KEY": MASTER_KEY, "RIPPLE_WEBHOOK_SECRET": SECRET, "MONITOR_URL": monitor}
+    settings = load_settings(given | more)
     services = Services(settings, open_store(settings, server.url, deadline=60))
     await services.store.check()
+    await services.sources[source].keys.fetch_key_set()
     services.store.pulse.monitor_claim = MonitorClaim.BUILTIN
+    waiting = iter(calls)
 
-    async def decide(number: int) -> None:
-        body, headers = ripple_call(number)
-        handled = await services.pipeline.receive(
-            services.sources["ripple"], Call(body, headers, time.time()), "127.0.0.1"
-        )
-        assert handled.outcome is Outcome.DISPATCHED, handled
+    async def send() -> None:
+        for body, headers in waiting:
+            handled = await services.pipeline.receive(services.sources[source], Call(body, headers, time.time()), "::1")
+            if handled.outcome in (Outcome.STORE_UNAVAILABLE, Outcome.BAD_SIGNATURE, Outcome.FOREIGN):
+                raise RuntimeError(handled)
 
-    for start in range(0, len(numbers), 1000):
-        await asyncio.gather(*map(decide, numbers[start : start + 1000]))
+    await asyncio.gather(*(send() for _ in range(200)))
     await services.close()
 
 

@@ -1,7 +1,7 @@
 """The monitor and the subscribers, as lean as can be, since they share a core with the store and the load.
 
-POST /monitor and /events note when each subject first came. /hang never answers. GET on the same path gives the notes,
-and DELETE clears them.
+POST /monitor and /events note when each subject first came. /hang never answers, and /refuse says 422. GET on the
+same path gives the notes, and DELETE clears them.
 """
 
 import asyncio
@@ -41,6 +41,9 @@ class Sink(asyncio.Protocol):
         elif method == b"GET":
             answer = json.dumps(len(_arrivals[path]) if query == b"count" else _arrivals[path]).encode()
         elif path == b"/hang":
+            return
+        elif path == b"/refuse":
+            self._transport.write(b"HTTP/1.1 422 Unprocessable\r\ncontent-length: 0\r\n\r\n")
             return
         elif path != b"/discard" and (subject := _SUBJECT.search(body)):
             _arrivals[path].setdefault(subject[1].decode(), time.monotonic())

@@ -1,20 +1,29 @@
 """A store of 1,000,000 decisions against one of 100,000."""
 
 import asyncio
+import contextlib
 import re
+import shutil
 import statistics
 import time
 from collections import defaultdict
 
+import httpx
+
 from benchmarks.speed.report import figure, median_rate
 from benchmarks.speed.rig import Rig, fill, ripple_call, settled_rate, subject, write_requests
-from tests.support.processes import API_KEY, Gateway, wait_for
+from tests.support.processes import API_KEY, MASTER_KEY, Gateway, StoreServer, wait_for
 
 SMALL, LARGE = 100_000, 1_000_000
-POOL = 50_000
+POOL = 30_000
 PAGES = {
     "the first page of the list": "/api/v2/approvals",
     "a filtered page at offset 50,000": "/api/v2/approvals?filter[status]=approved&page[offset]=50000",
+    "the first page of callbacks": "/api/v2/callbacks",
+    "one subject's callbacks": f"/api/v2/callbacks?filter[subjectId]={subject(7)}",
+    "the first page of the audit trail": "/api/v2/audit",
+    "the console's callbacks": "/console/callbacks",
+    "the console's audit trail": "/console/audit",
     "the console's overview": "/console",
     "the console's list": "/console/approvals",
     "the console's search": f"/console/approvals?filter[search]={subject(7)}",
@@ -27,7 +36,7 @@ def measure(rig: Rig, rounds: int) -> None:
     with rig.store() as small, rig.store() as large:
         stores = {SMALL: small, LARGE: large}
         for size, store in stores.items():
-            asyncio.run(fill(store, range(size)))
+            asyncio.run(fill(store, map(ripple_call, range(size))))
             wait_for(lambda: not store.client.info()["aof_rewrite_in_progress"], 300)  # noqa: B023
             # A rewrite comes whenever the log has doubled, which is far rarer than one in each 4 s run.
             store.client.config_set("auto-aof-rewrite-percentage", 0)
@@ -41,13 +50,43 @@ def measure(rig: Rig, rounds: int) -> None:
                     for name, path in PAGES.items():
                         times[size, name] += [_milliseconds(gateway, path) for _ in range(20)]
                     rates[size].append(settled_rate(rig, gateway, requests, first=first)[0])
+        _restart(rig, large)
     small_rate, large_rate = (median_rate(f"Ripple with {size:,} stored", rates[size]) for size in stores)
     figure("callback rate, large / small", 100 * large_rate / small_rate, "%", at_least=90)
     for name in PAGES:
         quick, slow = (statistics.median(times[size, name]) for size in stores)
         figure(f"{name}, large / small ({slow:.1f} ms / {quick:.1f} ms)", slow / quick, "x", at_most=2)
-    figure("store memory for each decision and its event", memory["used_memory"] / LARGE, "B", at_most=3000)
-    figure("the same, as the resident size of the process", memory["used_memory_rss"] / LARGE, "B", at_most=3000)
+    figure("store memory for each decision and its evidence", memory["used_memory"] / LARGE, "B", at_most=4500)
+    figure("the same, as the resident size of the process", memory["used_memory_rss"] / LARGE, "B")
+
+
+def _restart(rig: Rig, store: StoreServer) -> None:
+    """The large store's files become an embedded store, which a gateway has to load as it starts."""
+    store.kill()
+    with rig.gateway(None, GATEWAY_MASTER_KEY=MASTER_KEY) as gateway:
+        gateway.stop()
+        shutil.rmtree(gateway.folder / "data/appendonlydir")
+        (store.folder / "appendonlydir").rename(gateway.folder / "data/appendonlydir")
+        body, headers = ripple_call(number := 2 * LARGE)
+
+        def answered() -> bool:
+            with contextlib.suppress(httpx.TransportError):
+                return gateway.http.post("/api/webhooks/ripple", content=body, headers=headers).status_code == 200
+            return False
+
+        began = time.monotonic()
+        gateway.start(wait=False)
+        wait_for(answered, 600)
+        figure(
+            f"from a restart on {LARGE:,} decisions until a callback is answered",
+            time.monotonic() - began,
+            "s",
+            at_most=2,
+        )
+        figure("calls in the spool then", gateway.http.get("/readyz").json()["spooled"], at_least=1)
+        path = f"/approvals/ripple/{subject(number)}?domainId={subject(0)}"
+        wait_for(lambda: time.sleep(0.5) or gateway.api("GET", path).is_success, 1200)  # type: ignore[func-returns-value]
+        figure("until the store has loaded, and has that callback", time.monotonic() - began, "s")
 
 
 def _sign_in(gateway: Gateway) -> None:

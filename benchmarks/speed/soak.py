@@ -11,7 +11,7 @@ from benchmarks.speed.rig import Rig, resident_mb, ripple_call, write_requests, 
 from tests.support.processes import free_port
 
 MINUTES = 10
-TURN_SECONDS, POOL = 10, 120_000
+TURN_SECONDS, POOL = 10, 50_000
 CROWD = 6000
 
 

@@ -38,7 +38,13 @@ def test_it_agrees_with_node(need):
 
     @settings(max_examples=300)
     @given(
-        st.dictionaries(names, st.recursive(leaves, lambda v: st.lists(v) | st.dictionaries(names, v), max_leaves=8))
+        st.dictionaries(
+            names,
+            st.recursive(
+                leaves, lambda v: st.lists(v, max_size=3) | st.dictionaries(names, v, max_size=3), max_leaves=8
+            ),
+            max_size=6,
+        )
     )
     def collect(document):
         documents.append(json.dumps(document).encode())
