@@ -100,7 +100,8 @@ def decode(document: bytes) -> Approval:
         approval.signals.append(owed)
         outranked = standing and standing.revision == word.revision and standing.final and not word.final
         approval.newest = standing if outranked else None
-        approval.seen.append(_fingerprint(ref, word))
+        if not (word.polled and ref.provider == "fireblocks"):  # Or the same answer, fresh, could not undo a reversal.
+            approval.seen.append(_fingerprint(ref, word))
     if old.signals:
         order = None if old.order is None else int(old.order) + LOWEST_SEQUENCE
         # Fireblocks' order was an envelope's time. As a tie it is compared with envelopes only, and yields to the API.

@@ -303,6 +303,8 @@ def test_the_command_heals_what_format_1_left_wrong(lab):
     records = {
         # Its third word was dropped, and raised the order past the time of the change.
         "lifted": [("approved", "CONFIRMING", "webhook", at), ("rejected", "REJECTED", "webhook", at + 30_000)],
+        # A poll saw the failure, and a late envelope then reversed it.
+        "failed": [("rejected", "FAILED", "poll", at + 100), ("approved", "CONFIRMING", "webhook", at + 180)],
     }
     store.client.set("{custody}:format", 1)
     for subject, words in records.items():
@@ -310,9 +312,10 @@ def test_the_command_heals_what_format_1_left_wrong(lab):
             "{custody}:approval:" + ApprovalRef("fireblocks", subject).id, released_record(subject, *words)
         )
     api.put("lifted", "COMPLETED", lastUpdated=at + 20_000)
+    api.put("failed", "FAILED", lastUpdated=at + 100)
     settings = api.settings | {"GATEWAY_REDIS_URL": store.url, "GATEWAY_MASTER_KEY": MASTER_KEY}
     settings |= {"MONITOR_URL": monitor.url, "GATEWAY_API_KEY": API_KEY}
     assert run_command("upgrade", cwd=lab.folder, settings=settings).returncode == 0
     result = run_command("reconcile", "fireblocks", "--since", "3d", cwd=lab.folder, settings=settings)
-    assert decisions(monitor, "lifted") == ["approved"], result
-    assert table(result) == {"listed": 1, "known": 0, "missing": 0, "different": 1}
+    assert (decisions(monitor, "lifted"), decisions(monitor, "failed")) == (["approved"], ["rejected"]), result
+    assert table(result) == {"listed": 2, "known": 0, "missing": 0, "different": 2}
