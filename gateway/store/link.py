@@ -132,7 +132,8 @@ class Link:
                     replies = await self._exchange(connection, batch)
                 except Exception as error:  # Whatever went wrong, no caller may be left waiting.
                     batch, self._waiting = batch + self._waiting, []
-                    replies = [StoreUnavailable(str(_unavailable(error))) for _ in batch]
+                    cause = _unavailable(error)  # Its kind tells a store of another format from one that is away.
+                    replies = [type(cause)(str(cause)) for _ in batch]
                     if self._connecting and self._connecting.done():
                         await self.disconnect()
                 for call, reply in zip(batch, replies, strict=True):

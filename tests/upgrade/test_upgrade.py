@@ -173,3 +173,13 @@ def test_an_upgrade_that_is_killed_half_way_goes_on_at_the_next_start(lab):
     assert rewritten(list(keys.values())) == count
     assert approval(gateway, "dfns", f"sig-{count - 1}")["latest"]["revision"] == 2
     assert approval(gateway, "dfns", "sig-unsettled")["dispatch"]["state"] == "pending"
+
+
+def test_a_store_that_was_away_at_the_start_is_upgraded_when_it_comes_and_calls_wait_in_the_spool(lab):
+    store, monitor = outside_store(lab), lab.stand_in()
+    store.kill()
+    gateway = lab.gateway(**KEPT, GATEWAY_REDIS_URL=store.url, MONITOR_URL=monitor.url)
+    assert decide(gateway, "dfns", "sig-pending") == (200, "dispatched")
+    store.start()
+    wait_for(lambda: [signal["revision"] for signal in monitor.signals("sig-pending")] == [0, 1])
+    assert approval(gateway, "dfns", "sig-pending")["timeline"][0]["kind"] == "registered"
