@@ -53,7 +53,7 @@ def export(file: Path, dev: bool, config: Path | None) -> None:
                 lines += 1
         return lines - 2
 
-    with _reporting_file_errors(file), store_url(settings) as url, _output(file) as output:
+    with reporting_file_errors(file), store_url(settings) as url, private_output(file) as output:
         count = asyncio.run(write(output, url))
     click.echo(
         f"Exported {count:,} records. Its secrets and callback bodies open only with the same master key.", err=True
@@ -85,7 +85,7 @@ def import_(file: Path, key_lost: bool, dev: bool, config: Path | None) -> None:
                 await record_command(store, "import", file.name, **counts)
             return results
 
-    with _reporting_file_errors(file), _rereadable(file) as path, open_text(path, "surrogateescape") as text:
+    with reporting_file_errors(file), _rereadable(file) as path, open_text(path, "surrogateescape") as text:
         try:
             keys, endpoints = _sealed_in(archive.read_lines(text))  # All is checked before any of it is written.
         except (archive.DamagedArchive, UnicodeError) as error:
@@ -144,7 +144,7 @@ async def _store(settings: Settings, url: str, *, allow_old: bool = False) -> As
 
 
 @contextlib.contextmanager
-def _output(file: Path) -> Iterator[IO[bytes]]:
+def private_output(file: Path) -> Iterator[IO[bytes]]:
     """A failed export must not replace a good one."""
     if str(file) == "-":
         yield sys.stdout.buffer
@@ -172,7 +172,7 @@ def _rereadable(file: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _reporting_file_errors(file: Path) -> Iterator[None]:
+def reporting_file_errors(file: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

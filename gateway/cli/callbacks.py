@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from gateway.cli.anonymiser import Anonymiser
-from gateway.cli.archive import _output, _reporting_file_errors
+from gateway.cli.archive import private_output, reporting_file_errors
 from gateway.cli.callback_client import PAGE, Row, body_reader, oldest_first, query_of
 from gateway.cli.callback_export import Export
 from gateway.cli.common import F, call_api, config_option, print_table, printable, url_option
@@ -180,7 +180,7 @@ def purge(yes: bool, url: str | None, config: Path | None, **filters: str | None
 def export(file: Path, anonymise: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
     """Write verified calls to FILE, oldest first, for `send` to replay. This needs the scope `payloads`."""
     done = Export(Anonymiser() if anonymise else None)
-    with _reporting_file_errors(file), _output(file) as output, body_reader(url, config) as read:
+    with reporting_file_errors(file), private_output(file) as output, body_reader(url, config) as read:
         done.write(oldest_first(filters, url, config), read, output)
     left_out = ", ".join(f"{count:,} {why}" for why, count in done.left_out.items())
     click.echo(f"Exported {done.written:,} calls." + (left_out and f" Left out: {left_out}."), err=True)

@@ -12,6 +12,9 @@ from gateway.textfile import UnreadableFile, read_text
 MAX_CHARACTERS = 64 << 20
 _SUFFIXES = (".json", ".jsonl", ".ndjson")
 _EXPORT_MARK = "custodyGatewayCallback"
+_MADE_UP_PIN = re.compile(
+    rb'("(?:workspaceId|domainId)":)"(?:00000000-0000-4000-8000-000000000000|11111111-1111-4111-8111-111111111111)"'
+)
 _GAP = re.compile(r"\s*")
 _GAP_BETWEEN = re.compile(r"\s*[,:]?\s*")
 # Numbers are not converted: the text that is sent is the file's own.
@@ -23,9 +26,13 @@ class Payload(NamedTuple):
     body: bytes
     account: str | None = None  # The named account at which an exported callback arrived.
     is_bare: bool = False  # A Fireblocks transaction as its API gives it, without an event around it.
+    is_exported: bool = False
 
-    def as_event(self, workspace_id: str | None) -> bytes:
-        return fireblocks_envelope(self.body, workspace_id) if self.is_bare else self.body
+    def as_event(self, pin: str | None) -> bytes:
+        """`pin` is the gateway's workspace or domain. It takes the place of the one that anonymising made up."""
+        if self.is_exported and pin:
+            return _MADE_UP_PIN.sub(lambda found: found[1] + json.dumps(pin).encode(), self.body)
+        return fireblocks_envelope(self.body, pin) if self.is_bare else self.body
 
 
 def read_replay(path: Path, provider: str) -> tuple[list[Payload], int]:
@@ -77,7 +84,7 @@ def _exported(label: str, record: dict[str, Any]) -> Payload:
         body = record["body"].encode(errors="surrogateescape")
     except UnicodeEncodeError:
         raise UnreadableFile(f"{label!a}: the body holds half of a Unicode character") from None
-    return Payload(label, body, account.strip().lower() or None)
+    return Payload(label, body, account.strip().lower() or None, is_exported=True)
 
 
 def _values(file: Path) -> list[str]:

@@ -113,6 +113,8 @@ def test_exported_calls_replay_on_another_gateway(gateway, lab, own_store, anony
 
     pins = dict(line.split()[-1].split("=") for line in done.stderr.splitlines()[1:])
     assert pins.keys() == {"FIREBLOCKS_WORKSPACE_ID", "RIPPLE_DOMAIN_IDS"}
+    if anonymise:  # `send` writes the other gateway's own pins in, whatever they are.
+        pins = {"FIREBLOCKS_WORKSPACE_ID": DOMAIN, "RIPPLE_DOMAIN_IDS": WORKSPACE}
     other = lab.gateway(**own_store, **pins, DFNS__EU__WEBHOOK_SECRET="another-secret-of-eu")
     for provider in calls.DECIDING:
         sent = other.command("send", provider, file, "--strict", *["--key", key] * (provider == "fireblocks"))
