@@ -36,7 +36,6 @@ class MasterKey:
         self.proof_key = signers[self.fingerprint]
         self.public_keys = {name: signer.public_key().public_bytes_raw().hex() for name, signer in signers.items()}
         self.session_keys = [_derive(one, "sessions") for one in keys.values()]
-        self.session_key = self.session_keys[0]
 
     def seal(self, secret: str, owner: str) -> str:
         return "v1." + base64.b64encode(self.seal_bytes(secret.encode(), owner)).decode()

@@ -1,6 +1,6 @@
 """/api/v2/callbacks"""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 from starlette.responses import Response
 
 from gateway.api.approvals import DEFAULT_ACCOUNT, AccountName, Id, ProviderName
+from gateway.api.audit import ranks_between
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.clock import now_us
@@ -19,12 +20,11 @@ from gateway.providers.model import Outcome
 from gateway.providers.payload import timestamp
 from gateway.providers.provider import url_path
 from gateway.services import Services
-from gateway.store.inbox import ALL_TIME, QUARANTINED, Callback, Shelf, Stage, is_callback_id
+from gateway.store.inbox import QUARANTINED, Callback, Shelf, Stage, is_callback_id
 
 operations = Operations()
 
 Moment = Annotated[datetime, Meta(description="In UTC, unless it names a zone. Its own millisecond is included.")]
-_EPOCH = datetime.fromtimestamp(0, UTC)
 # A body is a stranger's text, so a browser must save it and never run it.
 _AS_DOWNLOAD = {
     "cache-control": "no-store",
@@ -131,7 +131,7 @@ def view(callback: Callback) -> CallbackView:
 
 async def find(services: Services, query: CallbackFilter) -> tuple[list[Callback], int]:
     """One page, newest first, and how many there are in all."""
-    inbox, ranks = services.store.inbox, _ranks(query)
+    inbox, ranks = services.store.inbox, ranks_between(query.since, query.until)
     kept = await inbox.facets()
     sources = _sources(services, query.provider, query.account or query.plain_account, kept)
     facets = [(source, outcome) for source, outcome in kept if source in sources and query.outcome in (None, outcome)]
@@ -168,7 +168,9 @@ async def recheck(services: Services, query: CallbackFilter, *, ignore_time: boo
         raise invalid(f"A call that is {query.outcome} is not in quarantine.", f"Use one of {', '.join(QUARANTINED)}.")
     names = _sources(services, query.provider, query.account or query.plain_account, [])
     sources, outcomes = [services.sources[name] for name in names], [query.outcome] if query.outcome else QUARANTINED
-    return await services.rechecker.recheck(sources, outcomes, _ranks(query), query.subject_id, ignore_time=ignore_time)
+    return await services.rechecker.recheck(
+        sources, outcomes, ranks_between(query.since, query.until), query.subject_id, ignore_time=ignore_time
+    )
 
 
 async def purge(services: Services, provider: str | None = None, account: str | None = None) -> int:
@@ -195,17 +197,6 @@ def _sources(
     if account and account.lower() not in accounts.values():
         raise invalid("There is no such account.", f"Use one of {', '.join(dict.fromkeys(accounts.values()))}.")
     return [name for name, its_account in accounts.items() if not account or its_account == account.lower()]
-
-
-def _ranks(query: CallbackFilter) -> range:
-    def rank_of(moment: datetime) -> int:
-        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(milliseconds=1) * 1000
-
-    start = rank_of(query.since) if query.since else ALL_TIME.start
-    stop = rank_of(query.until) + 1000 if query.until else ALL_TIME.stop
-    if query.since and query.until and start >= stop:
-        raise invalid("since is after until.", "Give a since that is no later than until.")
-    return range(*(min(max(rank, ALL_TIME.start), ALL_TIME.stop) for rank in (start, stop)))
 
 
 def _merged(*places: Struct | None) -> CallbackFilter:

@@ -9,6 +9,7 @@ import click
 
 from gateway.cli.common import api_key, call_api, client_settings, gateway_client, printable
 from gateway.providers.provider import url_path
+from gateway.store.audit import COMMAND_AGENT
 
 PAGE = 200
 Row = dict[str, Any]
@@ -37,7 +38,7 @@ def oldest_first(filters: Mapping[str, str | None], url: str | None, config: Pat
 def body_reader(url: str | None, config: Path | None) -> Iterator[Callable[[str], bytes | None]]:
     """A function that gives a callback's body, or None if that is not kept."""
     settings = client_settings(config)
-    headers = {"x-api-key": api_key(settings, "payloads")}
+    headers = {"x-api-key": api_key(settings, "payloads"), "user-agent": COMMAND_AGENT}
     with gateway_client(url, settings, admin=True) as client:
 
         def read(callback_id: str) -> bytes | None:

@@ -16,6 +16,7 @@ from gateway.logs import configure_logging
 from gateway.settings import Settings, load_settings
 from gateway.settings.envfile import missing_from, read_env_file
 from gateway.settings.generated import dev_secret, with_dev_secrets
+from gateway.store.audit import COMMAND_AGENT
 from gateway.store.embedded import EmbeddedStore, FolderInUse
 
 # A command may wait for the store far longer than a callback may.
@@ -110,7 +111,10 @@ def call_api(
 ) -> Any:
     """The API's JSON answer. `path` follows /api/v2. The scope is `read` for GET and else `write`, unless given."""
     settings = client_settings(config)
-    headers = {"x-api-key": api_key(settings, scope or ("read" if method == "GET" else "write"))}
+    headers = {
+        "x-api-key": api_key(settings, scope or ("read" if method == "GET" else "write")),
+        "user-agent": COMMAND_AGENT,
+    }
     given = {name: value for name, value in query.items() if value is not None}
     with gateway_client(url, settings, admin=True) as client:
         response = client.request(method, "/api/v2" + path, params=given, headers=headers, json=body)

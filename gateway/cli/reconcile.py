@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from gateway.cli.audit import record_command
 from gateway.cli.common import (
     STORE_DEADLINE,
     config_option,
@@ -23,6 +24,7 @@ from gateway.inbound.reconciling.books import Finding
 from gateway.inbound.sources import Source
 from gateway.providers.model import Progress, Relay, Terminal, source_name
 from gateway.providers.payload import timestamp
+from gateway.rotation import checking
 from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
@@ -74,6 +76,9 @@ async def _reconcile(settings: Settings, url: str, name: str, since: int, dry_ru
         if plan.needs:
             raise click.ClickException(f"{name} cannot be listed: set {plan.needs}")
         await services.store.check()
+        if not dry_run:
+            await checking.admit(services.store.keys, services.master)
+            await record_command(services.store, "reconcile", name, since=timestamp(since))
         reader = Reader(source, services.store, _tell)
         if source.provider.name == "dfns" and since < now_ms() - _DFNS_KEEPS:
             _tell("DFNS lists only the last 31 days.")

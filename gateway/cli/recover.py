@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from gateway.cli.audit import record_command
 from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
 from gateway.clock import now_ms
 from gateway.inbound.provider_api import AskFailed
@@ -14,6 +15,7 @@ from gateway.inbound.reconciling import Reader
 from gateway.providers.dfns import Dfns, DfnsApi
 from gateway.providers.lists import DfnsEvents, Row
 from gateway.providers.model import Outcome, Terminal
+from gateway.rotation import checking
 from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
@@ -68,6 +70,8 @@ async def _recover(settings: Settings, url: str, webhook_id: str, everything: bo
     try:
         if not dry_run:
             await services.store.check()
+            await checking.admit(services.store.keys, services.master)
+            await record_command(services.store, "recover", source.name)
         async for row in _rows(services, webhook_id, everything, dry_run):
             event, body = row.event, row.body
             if dry_run:

@@ -9,6 +9,7 @@ import hmac
 import re
 import secrets
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gateway.api.auth import Keyring
@@ -31,8 +32,9 @@ class SignIn:
 
 
 class Sessions:
-    def __init__(self, signing_key: bytes, keyring: Keyring, ended: EndedSignIns) -> None:
-        self._signing_key, self._keyring, self._store = signing_key, keyring, ended
+    def __init__(self, signing_keys: Sequence[bytes], keyring: Keyring, ended: EndedSignIns) -> None:
+        """The first key signs. The others are accepted too, so that a sign-in outlives a roll to a new master key."""
+        self._signing_keys, self._keyring, self._store = signing_keys, keyring, ended
         self._ended: dict[str, int] = {}  # Those that this process knows of, each with when it expires.
         self._unwritten: set[str] = set()
         self._all_ended_until = 0
@@ -47,7 +49,7 @@ class Sessions:
         if not (parts := _COOKIE.fullmatch(cookie)):
             return None
         ticket, expires_at, sign_in_id, signature = parts[1], int(parts[2]), parts[3], parts[4]
-        keys = (key for key in self._keyring if hmac.compare_digest(signature, self._sign("session", ticket, key.key)))
+        keys = (key for key in self._keyring if self._signed(signature, "session", ticket, key.key))
         key = next(keys, None)
         if key is None or expires_at <= max(time.time(), self._all_ended_until) or sign_in_id in self._ended:
             return None
@@ -75,7 +77,7 @@ class Sessions:
         return self._sign("csrf", cookie)
 
     def csrf_matches(self, cookie: str, token: str) -> bool:
-        return bool(cookie) and hmac.compare_digest(self.csrf_token(cookie).encode(), token.encode(errors="replace"))
+        return bool(cookie) and self._signed(token, "csrf", cookie)
 
     def _remember(self, sign_in_id: str, expires_at: int) -> None:
         self._ended[sign_in_id] = expires_at
@@ -94,4 +96,12 @@ class Sessions:
                     self._unwritten.discard(sign_in_id)
 
     def _sign(self, *parts: str) -> str:
-        return hmac.digest(self._signing_key, ascii(parts).encode(), "sha256").hex()
+        return _signature(self._signing_keys[0], parts)
+
+    def _signed(self, signature: str, *parts: str) -> bool:
+        offered = signature.encode(errors="replace")
+        return any(hmac.compare_digest(offered, _signature(key, parts).encode()) for key in self._signing_keys)
+
+
+def _signature(key: bytes, parts: tuple[str, ...]) -> str:
+    return hmac.digest(key, ascii(parts).encode(), "sha256").hex()

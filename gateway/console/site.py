@@ -50,7 +50,7 @@ Endpoint = Callable[[Request], Awaitable[Response]]
 class Site:
     def __init__(self, services: Services, keyring: Keyring) -> None:
         self._services, self._keyring = services, keyring
-        self._sessions = Sessions(services.master.session_key, keyring, EndedSignIns(services.store.link))
+        self._sessions = Sessions(services.master.session_keys, keyring, EndedSignIns(services.store.link))
         self._templates = jinja2.Environment(
             loader=jinja2.PackageLoader("gateway.console"),
             autoescape=True,

@@ -127,9 +127,7 @@ def _calls(name: str, overview: Overview) -> Iterator[Trouble]:
             yield Trouble(f"{name}: {what}", advice, _REFUSALS, grave)
     if held := overview.in_quarantine(name):
         commonest = max(Outcome, key=lambda outcome: overview.quarantined.get((name, outcome), 0))
-        advice = (
-            "Real ones are released once the setting is mended, and the rest expire."
-        )
+        advice = "Real ones are released once the setting is mended, and the rest expire."
         link = with_query(_CALLBACKS, of_source(name) | {"filter[outcome]": commonest})
         yield Trouble(f"{name}: {counted(held, 'call is', 'calls are')} in quarantine", advice, link, grave=False)
 

@@ -11,9 +11,9 @@ from msgspec import Struct
 
 from gateway.dispatcher.envelopes import read_envelope
 from gateway.errors import not_found
+from gateway.masterkey import public_jwk
 from gateway.providers.model import content_hash
 from gateway.providers.payload import timestamp
-from gateway.providers.signatures import to_base64url
 from gateway.store import Store
 from gateway.store.deliveries import receipt_id
 
@@ -92,9 +92,7 @@ def verify_proof(proof: Proof, jwks: Mapping[str, Any]) -> None:
 
 
 def public_jwks(key: Ed25519PrivateKey) -> dict[str, list[dict[str, str]]]:
-    required = {"crv": "Ed25519", "kty": "OKP", "x": to_base64url(key.public_key().public_bytes_raw()).decode()}
-    thumbprint = to_base64url(hashlib.sha256(msgspec.json.encode(required)).digest()).decode()  # RFC 7638
-    return {"keys": [required | {"kid": thumbprint, "use": "sig", "alg": "EdDSA"}]}
+    return {"keys": [public_jwk(key.public_key().public_bytes_raw())]}
 
 
 def merkle_root(hops: Sequence[Hop]) -> str:

@@ -207,6 +207,7 @@ def test_rotating_mends_a_lost_master_key(lab):
     subscriber = Subscriber(gateway, lab.stand_in())
     gateway.stop()
     gateway.settings["GATEWAY_MASTER_KEY"] = "B" * 42 + "A="
+    assert gateway.command("rekey", "--lost").returncode == 0
     gateway.start()
     secret = subscriber.post("rotate-secret")["signingSecret"]
     request = subscriber.received(subscriber.publish())

@@ -22,7 +22,7 @@ def pairs(*numbers):
 
 def keys(folder):
     with EmbeddedStore(folder).running() as url, redis.Redis.from_url(url, decode_responses=True) as client:
-        return set(client.keys())
+        return {key for key in client.keys() if ":audit" not in key}  # noqa: SIM118
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ class StandIn(ThreadingHTTPServer):
 
     request_queue_size = 512
 
-    def __init__(self, answer=200, tls=None, host="127.0.0.1"):
+    def __init__(self, answer: Any = 200, tls: Any = None, host: str = "127.0.0.1") -> None:
         super().__init__((host, 0), _Handler)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True, do_handshake_on_connect=False)
@@ -52,7 +52,7 @@ class StandIn(ThreadingHTTPServer):
         requests = [request for request in list(self.requests) if status in (None, request.status)]
         return [request.json for request in requests if request.json["subjectId"] == subject]
 
-    def close(self):
+    def close(self) -> None:
         self.closing.set()
         self.shutdown()
         self.server_close()
