@@ -20,7 +20,7 @@ EXAMPLES = 3
 
 @click.command(context_settings={"show_default": True})
 @click.option("--decisions", default=100_000, type=click.IntRange(1), help="At least this many are sent.")
-@click.option("--faults", default=160, type=click.IntRange(1), help=f"The first {len(FAULTS)} are one of each kind.")
+@click.option("--faults", default=155, type=click.IntRange(1), help=f"The first {len(FAULTS)} are one of each kind.")
 @click.option("--seed", default=1)
 @click.option("--patience", default=60.0, help="Seconds without improvement after which the books are closed.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A new folder in which to keep the logs and the store.")

@@ -1,14 +1,12 @@
 """The monitor, the subscribers and Fireblocks' key server. They write what they take into the books."""
 
-import contextlib
 import json
 import random
-from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
-from aiohttp import web
-
 from benchmarks.faults.books import Books
+from benchmarks.faults.wire import serving
 from gateway.receiver import verify_webhook
 from tests.support.processes import free_port
 
@@ -22,45 +20,27 @@ class Listeners:
         self.signals_turned_away = 0
         self._known: set[str] = set()
 
-    @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        application = web.Application()
-        application.router.add_post("/monitor", self._monitor)
-        application.router.add_post("/events/{name}", self._subscriber)
-        application.router.add_get("/jwks", self._keys)
-        runner = web.AppRunner(application, access_log=None)
-        await runner.setup()
-        try:
-            await web.TCPSite(runner, "127.0.0.1", self._port, backlog=1024).start()
-            yield
-        finally:
-            await runner.cleanup()
+    def running(self) -> AbstractAsyncContextManager[None]:
+        return serving(self._answer, self._port)
 
-    async def _monitor(self, request: web.Request) -> web.Response:
-        try:
-            signal = json.loads(await request.read())
-        except ConnectionError:
-            return web.Response(status=400)
+    def _answer(self, path: str, headers: dict[str, str], body: bytes) -> tuple[int, bytes]:
+        if path == "/jwks":
+            return 200, json.dumps(self._jwks).encode()
+        if path == "/monitor":
+            return self._monitor(json.loads(body)), b""
+        name = path.removeprefix("/events/")
+        if self._chance.random() < 0.01:
+            return 500, b""
+        self._books.note_event(name, verify_webhook(body, headers, self.secrets[name]))
+        return 200, b""
+
+    def _monitor(self, signal: dict[str, Any]) -> int:
         if not self.monitor_is_up:
             self.signals_turned_away += 1
-            return web.Response(status=503)
+            return 503
         if signal["subjectId"] not in self._known:
             self._known.add(signal["subjectId"])
             if self._chance.random() < 0.02:  # The callback has outrun the application's own write.
-                return web.Response(status=404)
+                return 404
         self._books.note_signal(signal)
-        return web.Response()
-
-    async def _subscriber(self, request: web.Request) -> web.Response:
-        name = request.match_info["name"]
-        try:
-            event = verify_webhook(await request.read(), request.headers, self.secrets[name])
-        except ConnectionError:
-            return web.Response(status=400)
-        if self._chance.random() < 0.01:
-            return web.Response(status=500)
-        self._books.note_event(name, event)
-        return web.Response()
-
-    async def _keys(self, _request: web.Request) -> web.Response:
-        return web.json_response(self._jwks)
+        return 200

@@ -23,10 +23,10 @@ class Account(NamedTuple):
 
 PROVIDERS = ("ripple", "fireblocks", "dfns")
 CALLBACKS_ONLY = "bare"
-# Most go where no poll or sweep can hide a loss. Fireblocks has fewer, since its signatures are dear to make.
+# Most go where no poll or sweep can hide a loss. DFNS has the most, since its calls cost the least.
 SHARES = {
     Account(provider, name): share
-    for provider, without_api in (("ripple", 33), ("fireblocks", 24), ("dfns", 40))
+    for provider, without_api in (("ripple", 20), ("fireblocks", 17), ("dfns", 60))
     for name, share in ((None, 1), (CALLBACKS_ONLY, without_api))
 }
 
@@ -92,7 +92,7 @@ _DFNS = {
     (Change(POLICY, "Rejected", REJECTED, True), Change("wallet.signature.rejected", "Rejected", REJECTED, True)): 8,
     (BROADCASTED,): 2,
     (BROADCASTED, TRANSFER_FAILED): 7,
-    (POLICY_APPROVED, BROADCASTED, CONFIRMED): 35,
+    (POLICY_APPROVED, BROADCASTED, CONFIRMED): 90,
     (POLICY_APPROVED, BROADCASTED, TRANSFER_FAILED): 15,
     (Change("wallet.transfer.requested", "Pending"), POLICY_APPROVED, BROADCASTED, CONFIRMED): 5,
 }

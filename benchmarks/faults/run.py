@@ -16,13 +16,14 @@ from benchmarks.faults.launcher import PARTS
 from benchmarks.faults.listeners import Listeners
 from benchmarks.faults.plan import SHARES, Call, Plan
 from benchmarks.faults.rig import Rig
-from benchmarks.faults.senders import Senders, open_session
+from benchmarks.faults.senders import Senders
 from benchmarks.faults.vendors import Vendors
+from benchmarks.faults.wire import Client
 from tests.support.processes import API_KEY
 
 # A fault has three phases: it strikes, it is in force, and it is mended. Each lasts at least this long, and takes at
 # most this many of the fault's share of the calls. The rest go first, and leave work in hand for it to strike.
-PHASE_SECONDS, PHASE_CALLS = 0.15, 70
+PHASE_SECONDS, PHASE_CALLS = 0.15, 40
 PAGE = 200
 QUEUES = ("unsettled_decisions", "outbox_backlog", "delivery_backlog")
 SETTINGS = {
@@ -73,10 +74,10 @@ class FaultRun:
                 url, scopes = f"{listeners.url}/events/{name}", {"provider": subscriber.providers}
                 endpoint = {"url": url, "subscriptions": subscriber.subscriptions, "scopes": scopes}
                 listeners.secrets[name] = rig.gateways[0].data("POST", "/webhooks", endpoint)["signingSecret"]
-            session = await stack.enter_async_context(open_session())
+            client = stack.enter_context(contextlib.closing(Client()))
             async with asyncio.TaskGroup() as tasks:
-                urls = [gateway.url for gateway in rig.gateways]
-                senders = Senders(session, tasks, urls, vendors, self.books, chance)
+                ports = [gateway.port for gateway in rig.gateways]
+                senders = Senders(client, tasks, ports, vendors, self.books, chance)
                 await self._inflict_all(Stage(rig, listeners, senders, random.Random(self._seed)))
                 senders.faults_have_ended.set()
             return await self._settle(patience)

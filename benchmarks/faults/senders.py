@@ -7,11 +7,10 @@ import random
 import time
 from collections.abc import Sequence
 
-import aiohttp
-
 from benchmarks.faults.books import Books
 from benchmarks.faults.plan import Call
 from benchmarks.faults.vendors import Vendors
+from benchmarks.faults.wire import Client
 
 AT_ONCE = 128
 # The providers' own schedules, much faster. Ripple publishes none, so it gets Fireblocks'. A real last attempt comes
@@ -21,22 +20,17 @@ RETRY_WAITS = {"dfns": [0.5, 6, 60], "fireblocks": _TEN_ATTEMPTS, "ripple": _TEN
 _TURNED_DOWN = ("bad_signature", "foreign")
 
 
-def open_session() -> aiohttp.ClientSession:
-    connector, timeout = aiohttp.TCPConnector(limit=AT_ONCE), aiohttp.ClientTimeout(total=20)
-    return aiohttp.ClientSession(connector=connector, timeout=timeout, cookie_jar=aiohttp.DummyCookieJar())
-
-
 class Senders:
     def __init__(
         self,
-        session: aiohttp.ClientSession,
+        client: Client,
         tasks: asyncio.TaskGroup,
-        urls: Sequence[str],
+        ports: Sequence[int],
         vendors: Vendors,
         books: Books,
         chance: random.Random,
     ) -> None:
-        self._session, self._tasks, self._urls = session, tasks, urls
+        self._client, self._tasks, self._ports = client, tasks, ports
         self._vendors, self._books, self._chance = vendors, books, chance
         self._room = asyncio.Semaphore(AT_ONCE)
         self.faults_have_ended = asyncio.Event()
@@ -83,13 +77,12 @@ class Senders:
 
     async def _attempt(self, call: Call) -> bool:
         body, headers = self._vendors.signed(call)
-        url = f"{self._chance.choice(self._urls)}/api/webhooks/{'/'.join(filter(None, call.life.account))}"
+        path = "/api/webhooks/" + "/".join(filter(None, call.life.account))
         try:
-            async with self._session.post(url, data=body, headers=headers) as response:
-                answer = await response.read()
-        except (aiohttp.ClientError, TimeoutError):
+            status, answer = await self._client.post(self._chance.choice(self._ports), path, headers, body)
+        except OSError:
             return False
-        if response.status >= 500:
+        if status >= 500:
             return False
         turned_down = json.loads(answer)["outcome"] in _TURNED_DOWN
         if call.step is None and not turned_down:

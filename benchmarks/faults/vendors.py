@@ -47,7 +47,7 @@ class Vendors:
         self._sequence = 2**60
 
     def stand_in(self, answer: Any) -> StandIn:
-        server = StandIn(answer)  # type: ignore[no-untyped-call]
+        server = StandIn(answer)
         self._stack.callback(server.close)
         return server
 
