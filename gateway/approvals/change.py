@@ -41,10 +41,13 @@ class Change(Struct):
     writes: bool = True
 
     def announce(self, cause: str, event_type: str, payload: object, supersedes: str | None = None) -> str:
-        """The event's id comes from its cause, so a step that is done over makes the same event again."""
-        event_id = "evt_" + digest(f"{cause} {event_type}")[:26]
-        self.announcements.append(Announcement(event_id, event_type, payload, supersedes))
-        return event_id
+        self.announcements.append(Announcement(event_id(cause, event_type), event_type, payload, supersedes))
+        return self.announcements[-1].id
+
+
+def event_id(cause: str, event_type: str) -> str:
+    """It comes from the cause, such as a callback's id, so a step that is done over makes the same event again."""
+    return "evt_" + digest(f"{cause} {event_type}")[:26]
 
 
 def unchanged(approval: Approval | None) -> Change:

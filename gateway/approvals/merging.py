@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from gateway.approvals.change import Change, Move, Turn, unchanged
 from gateway.approvals.order import Age, compare, further
-from gateway.approvals.records import MAX_TIMELINE, Approval, Dispatch, Place, bounded
+from gateway.approvals.records import MAX_TIMELINE, Approval, Dispatch, Place, Word, bounded
 from gateway.approvals.rules import MAX_EVIDENCE, MAX_SEEN, Judgement, Verdict, announce_outcome, announce_revision, owe
 from gateway.approvals.watching import MAX_TX_HASHES
 
@@ -28,21 +28,16 @@ def merge(held: Approval, other: Approval, *, quietly: bool) -> Change:
                 twin = newer.ref if heard.queued and newer.decision_id(word) != approval.decision_id(word) else None
                 approval.signals[-1] = replace(heard, word=replace(last.word, ref=twin), number=last.number)
         elif word.final or not standing.final:
-            approval.newest = replace(word, revision=standing.revision)
-    _keep_owed(approval, rest)
+            _take_newer_word(result, newer, replace(word, revision=standing.revision))
+    _keep_owed(result, rest)
 
-    told = held.standing
-    if (
-        not quietly
-        and told
-        and approval.standing
-        and (result.signal_is_new or told.decision is not approval.standing.decision)
-    ):
+    told, stands = held.standing, approval.standing
+    if not quietly and told and stands and (result.verdict is Verdict.REVERSAL or told.decision is not stands.decision):
         # The monitor and the subscribers last heard something else from this store.
-        cause = f"{approval.key} {approval.standing.revision} merged"
+        cause = f"{approval.key} {stands.revision} merged"
         announce_revision(result, held, cause)
         announce_outcome(result, held, cause)
-        if owed := approval.last_signal_of(approval.standing.decision):
+        if owed := approval.last_signal_of(stands.decision):
             approval.requeue_from(owed)
     if approval.is_final:
         approval.watch = None
@@ -50,6 +45,17 @@ def merge(held: Approval, other: Approval, *, quietly: bool) -> Change:
         return unchanged(held)
     result.signalling, result.polling = Turn(Move.HASTEN), Turn(Move.HASTEN)
     return result
+
+
+def _take_newer_word(result: Judgement, newer: Approval, word: Word) -> None:
+    """Both say the same. A final word that the monitor is owed, or had under a lower revision, is signalled."""
+    approval, signalled = result.approval, newer.last_signal_of(word.decision)
+    approval.outcome_id = newer.outcome_id or approval.outcome_id
+    is_news = word.final and not approval.is_final and signalled is not None and signalled.word.final
+    if is_news and signalled and (signalled.state is not Dispatch.SETTLED or signalled.word.revision < word.revision):
+        owe(result, word)
+    else:
+        approval.newest = word
 
 
 def _is_newer(one: Approval, other: Approval) -> bool:
@@ -98,11 +104,15 @@ def _join_facts(approval: Approval, rest: Approval) -> None:
         approval.timeline = bounded(sorted(approval.timeline + untold, key=lambda note: note.at), MAX_TIMELINE)
 
 
-def _keep_owed(approval: Approval, rest: Approval) -> None:
+def _keep_owed(result: Judgement, rest: Approval) -> None:
     """A signal of the other record stays owed under its own ids, unless one with the same id is here already."""
+    approval = result.approval
     standing, ids = approval.standing, {approval.decision_id(owed.word) for owed in approval.signals}
     for owed in rest.signals:
         if owed.state not in (Dispatch.SETTLED, Dispatch.DISMISSED) and rest.decision_id(owed.word) not in ids:
             word = replace(owed.word, ref=owed.word.ref or rest.ref)
             approval.signals = [*approval.signals, replace(owed, word=word, number=approval.signals[-1].number + 1)]
             approval.newest = standing
+    queued = [owed.word for owed in approval.signals if owed.queued]
+    if standing and queued and queued[-1].decision is not standing.decision:
+        owe(result, standing)  # The last word must come last.

@@ -126,7 +126,7 @@ class Approval(Struct, omit_defaults=True):
     queued_at: int | None = None
     redrive: str | None = None  # The operation id of the last manual redrive.
     dismissed: bool = False
-    # The `id` of another spelling, under which the monitor heard of this approval first. Decision ids come from it.
+    # The `id` of the provider's own spelling, where `ref` has another. Decision ids come from it.
     known_as: str | None = None
 
     event_id: str | None = None  # The `custody.approval.final` that stands.

@@ -37,6 +37,7 @@ class Heard(Struct, frozen=True):
     polled: bool = False
     late: bool = False  # It waited in the spool or the quarantine.
     signalled_blind: bool = False  # The monitor may have had it as revision 0.
+    known_as: str | None = None  # The approval's id as the provider spells it.
 
 
 class Policy(Struct, frozen=True):
@@ -116,7 +117,12 @@ def _outranks(event: Terminal, standing: Word, age: Age, opposed_at: int | None)
 def _take_place(approval: Approval, event: Terminal, place: Place, age: Age, verdict: Verdict) -> None:
     """Notes how far the provider has got, so that whatever is older stays stale."""
     standing = approval.standing
-    if verdict is Verdict.IGNORED or was_seen(event, approval.seen):
+    if verdict is Verdict.IGNORED:
+        return
+    if was_seen(event, approval.seen):
+        # A retry has overtaken the call that it repeats. What came between the two is newer than both.
+        if approval.place and standing and standing.decision is event.decision and was_seen(event, approval.seen[-1:]):
+            approval.place = replace(approval.place, heard_at=min(approval.place.heard_at, place.heard_at))
         return
     approval.seen = bounded([*approval.seen, fingerprint(event)], MAX_SEEN)
     if standing is None:
@@ -132,9 +138,10 @@ def _take_place(approval: Approval, event: Terminal, place: Place, age: Age, ver
 
 
 def _repeat(result: Judgement, heard: Heard) -> None:
-    """A provider that calls again is another chance for a signal that the monitor turned down."""
-    approval = result.approval
-    owed = approval.last_signal_of(heard.event.decision) if result.verdict is Verdict.REPEAT else None
+    """A provider that calls again is another chance for a signal that the monitor turned down, if that still stands."""
+    approval, decision = result.approval, heard.event.decision
+    stands = result.verdict is not Verdict.IGNORED and approval.standing and approval.standing.decision is decision
+    owed = approval.last_signal_of(decision) if stands else None
     if owed and owed.state in (Dispatch.REFUSED, Dispatch.UNMATCHED) and not (owed.queued or heard.polled):
         approval.requeue_from(owed)
 
@@ -143,8 +150,9 @@ def _take_word(result: Judgement, before: Approval, heard: Heard, policy: Policy
     approval, event, standing = result.approval, heard.event, before.standing
     revises = result.verdict in (Verdict.DECIDED, Verdict.REVERSAL)
     word = word_of(heard, (standing.revision if standing else 0) + revises)
-    if standing is None and heard.signalled_blind and event.ref != approval.ref:
-        approval.known_as = event.ref.id  # Under a second id, a monitor could pay twice.
+    if standing is None and heard.known_as != approval.ref.id:
+        # Without the store only the provider's spelling is known, and under two ids a monitor could pay twice.
+        approval.known_as = heard.known_as
 
     if standing and not revises and standing.final and not word.final:
         owe(result, replace(word, final=True))  # A higher sequence, which takes nothing back.

@@ -35,9 +35,13 @@ def register(
             approval.ref = ref  # No id has gone out yet, so it takes the application's own spelling.
             named = {"provider": ref.provider, "subjectId": ref.subject_id, "domainId": ref.domain_id}
             payload = named | locator | {"account": ref.account}
-            change.announce(f"{approval.key} {approval.rank}", "custody.approval.pending", payload)
+            change.announce(registration_cause(approval), "custody.approval.pending", payload)
     change.polling = keep_watch(approval, poll_after)
     return change
+
+
+def registration_cause(approval: Approval) -> str:
+    return f"{approval.key} {approval.rank}"
 
 
 def sight(before: Approval, event: Progress, callback_id: str | None, poll_after: float | None, now: int) -> Change:

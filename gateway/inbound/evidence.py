@@ -6,6 +6,7 @@ import zlib
 import msgspec
 from msgspec import Struct
 
+from gateway.approvals.rules import Heard
 from gateway.clock import now_us
 from gateway.inbound.sources import Source
 from gateway.masterkey import MasterKey
@@ -41,6 +42,13 @@ class Arrival(Struct, omit_defaults=True):
     def late(self) -> bool:
         """It waited on our side, so nobody is waiting for its answer."""
         return self.callback.spooled or self.callback.released_at is not None
+
+    def heard(self, source: Source, event: Terminal) -> Heard:
+        callback = self.callback
+        polled = callback.stage is not Stage.CALLBACK
+        # A poll asks under our spelling. The provider's is in lower case and names its domain, as our first key does.
+        known_as = source.keys_of(event.ref)[0] if polled else event.ref.id
+        return Heard(event, callback.id, callback.rank // 1000, polled, self.late, self.signalled_blind, known_as)
 
     @property
     def origin(self) -> Origin:

@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gateway.approvals.records import Approval, Result
-from gateway.approvals.rules import Heard, word_of
+from gateway.approvals.rules import word_of
 from gateway.approvals.signal import Signal, bare, signal_of
 from gateway.approvals.watching import label
 from gateway.inbound.evidence import Arrival
@@ -22,7 +22,7 @@ from gateway.logs import log
 from gateway.metrics import Metrics
 from gateway.providers.model import Classified, Decision, Ignored, Outcome, Progress, Terminal
 from gateway.store import Store, StoreUnavailable
-from gateway.store.inbox import QUARANTINED, Stage
+from gateway.store.inbox import QUARANTINED
 
 # Past this many approvals the provider gets 503 and the monitor waits for the store. The spool still keeps the call.
 MAX_TOLD = 10_000
@@ -95,8 +95,9 @@ class Outage:
         for arrival in await self._spool.close():
             if isinstance(event := arrival.event, Terminal):
                 # The last trace of it, for whoever has to put it back.
-                signal = msgspec.json.encode(bare(_blind_signal(arrival, event))).decode()
-                told = self._told.get(self._sources[arrival.callback.source].keys_of(event.ref)[0])
+                source = self._sources[arrival.callback.source]
+                signal = msgspec.json.encode(bare(_blind_signal(source, arrival, event))).decode()
+                told = self._told.get(source.keys_of(event.ref)[0])
                 has_it = bool(told and told.taken and told.decision is event.decision)
                 log.error("a decision was never stored", signal=signal, monitor_has_it=has_it)
 
@@ -116,7 +117,7 @@ class Outage:
             return handled.instead(Outcome.DUPLICATE, "the monitor has this decision")
         told.signalling = True
         try:
-            reply = await self._signaller.tell(_blind_signal(arrival, event))
+            reply = await self._signaller.tell(_blind_signal(source, arrival, event))
         finally:
             told.signalling = False
         if reply.result is Result.SETTLED:
@@ -170,7 +171,6 @@ def _retired(default: Source, name: str) -> Source:
     return Source(name, default.provider, default.keys, ())
 
 
-def _blind_signal(arrival: Arrival, event: Terminal) -> Signal:
-    callback = arrival.callback
-    heard = Heard(event, callback.id, callback.rank // 1000, polled=callback.stage is not Stage.CALLBACK)
-    return signal_of(Approval("", event.ref, 0, 0), word_of(heard, revision=0))
+def _blind_signal(source: Source, arrival: Arrival, event: Terminal) -> Signal:
+    heard = arrival.heard(source, event)
+    return signal_of(Approval("", event.ref, 0, 0, known_as=heard.known_as), word_of(heard, revision=0))

@@ -49,6 +49,7 @@ class Pipeline:
 
     async def turn_away(self, source: Source, call: Call, client: str, why: Ignored) -> Handled:
         """It decides nothing, but is kept in the quarantine: the fault may be in our own settings."""
+        why = Ignored(why.outcome, source.in_own_terms(why.reason))
         if not self._doorman.admits(source, call, client):
             return Handled(why.outcome, why.reason)
         return await self.accept(source, Arrival(self._evidence.of_call(source, call, client), why))

@@ -5,7 +5,7 @@ from msgspec import Struct
 from gateway.approvals import watching
 from gateway.approvals.change import Change, unchanged
 from gateway.approvals.records import Approval, new_approval
-from gateway.approvals.rules import Heard, Judgement, Policy, Verdict, judge
+from gateway.approvals.rules import Judgement, Policy, Verdict, judge
 from gateway.clock import now_ms, now_us
 from gateway.inbound.evidence import Arrival
 from gateway.inbound.report import Handled, Reporter
@@ -59,8 +59,7 @@ class Recorder:
         self, source: Source, arrival: Arrival, event: Terminal, known: Stored | None, *, insist: bool = False
     ) -> Recorded:
         callback, keys, signaller = arrival.callback, source.keys_of(event.ref), self._signaller
-        polled = callback.stage is not Stage.CALLBACK
-        heard = Heard(event, callback.id, callback.rank // 1000, polled, arrival.late, arrival.signalled_blind)
+        heard = arrival.heard(source, event)
         signals_now = signaller.monitor.outside and not arrival.late and (insist or not source.ack_when_stored)
         policy = Policy(self._follow, signaller.is_builtin, signaller.lease if signals_now else None, source.poll_after)
 
@@ -69,7 +68,7 @@ class Recorder:
 
         def filing(judged: Judgement) -> Filing | None:
             is_evidence = callback.id in judged.approval.evidence
-            if polled and not is_evidence and judged.verdict is not Verdict.UPDATED:
+            if heard.polled and not is_evidence and judged.verdict is not Verdict.UPDATED:
                 return None
             return self._filing(arrival, *_expected(judged, event, policy), Shelf.APPROVAL if is_evidence else None)
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from msgspec import Struct
 
-from gateway.approvals.change import Change, unchanged
+from gateway.approvals.change import Change, Move, Turn, unchanged
 from gateway.approvals.records import Approval, Owed, Result
 from gateway.approvals.signal import Signal, signal_of
 from gateway.approvals.signalling import after_attempt
@@ -109,7 +109,7 @@ class Signaller:
         if approval is None:
             return unchanged(None)
         if owed is None or reply is None:
-            return Change(approval)  # Nothing was queued, so it only leaves the queue.
+            return Change(approval, signalling=Turn(Move.KEEP, self.lease))  # It leaves the queue if nothing is owed.
         retry = max(FIRST_RETRY, backoff(owed.attempts + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
         return after_attempt(
             approval, owed, reply.result, reply.with_excerpt, retry=retry, lease=self.lease, now=now_ms()

@@ -1,6 +1,7 @@
 """The registry: each account of each provider, built from its settings."""
 
 import ipaddress
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -45,6 +46,14 @@ class Source:
     def variable(self, key: str) -> str:
         """What one of its settings is called in the environment."""
         return self.account.variable(key) if self.account else f"{self.name}_{key}".upper()
+
+    def in_own_terms(self, reason: str) -> str:
+        """A provider's module names the default account's settings."""
+        return (
+            re.sub(rf"\b{self.provider.name.upper()}_(?=[A-Z])", self.variable(""), reason)
+            if self.account_name
+            else reason
+        )
 
     def keys_of(self, ref: ApprovalRef) -> tuple[str, ...]:
         return keys_of(ref, self.only_domain)

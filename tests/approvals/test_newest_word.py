@@ -299,3 +299,19 @@ def test_a_signal_sent_without_the_store_never_gives_an_approval_a_second_id(lab
         (0, "approved"),
         (1, "rejected"),
     ]
+
+    other = str(uuid.uuid4())
+    gateway.data("POST", "/approvals", {"provider": "ripple", "subjectId": other.upper()})
+    decide(gateway, "ripple", other, domain_id=DOMAIN, sequence=1, event_type="IntentApproved")
+    store.kill()
+    decide(gateway, "ripple", other, domain_id=DOMAIN, sequence=2, event_type="IntentExecuted")
+    assert monitor.signals(other)[0]["id"] == monitor.signals(other.upper())[0]["id"]
+
+
+def test_a_resent_approval_that_has_since_failed_is_not_offered_again(gateway, monitor):
+    monitor.answer = 422
+    assert fireblocks(gateway, subject := new_subject(), ("CONFIRMING", "")) == ["refused"]
+    monitor.answer = 200
+    assert fireblocks(gateway, subject, ("FAILED", ""), at=2000) == ["dispatched"]
+    assert fireblocks(gateway, subject, ("CONFIRMING", "")) == ["duplicate"]
+    assert [signal["decision"] for signal in monitor.signals(subject, 200)] == ["rejected"]

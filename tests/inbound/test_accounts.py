@@ -38,6 +38,7 @@ def test_two_accounts_keep_two_approvals_for_one_transaction_id(gateway, monitor
     assert send(gateway, "fireblocks/eu", ours, signer) == send(gateway, "fireblocks", theirs, signer) == "foreign"
     assert send(gateway, "fireblocks", ours, signer) == send(gateway, "fireblocks/eu", theirs, signer) == "dispatched"
 
+    assert "is not FIREBLOCKS__EU__WORKSPACE_ID" in gateway.log
     signals = monitor.signals("tx")
     assert [(s["account"], s["decision"], s["revision"]) for s in signals] == [
         (None, "approved", 1),
