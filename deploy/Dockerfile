@@ -2,6 +2,7 @@
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
+# gateway/providers is a link to ../providers. COPY keeps the link, and the wheel gets the files behind it.
 COPY gateway gateway
 COPY providers providers
 RUN python -m venv /opt/custody-gateway \
@@ -19,9 +20,14 @@ ENV PATH=/opt/custody-gateway/bin:$PATH \
 # A number, so that Kubernetes can check runAsNonRoot.
 USER 10001:10001
 WORKDIR /data
+# The spool is here, also with an outside store. Mount a named volume, since an unnamed one is not used again.
 VOLUME /data
 EXPOSE 8080
-HEALTHCHECK --interval=15s --timeout=5s --start-period=60s \
-  CMD ["python", "-c", "import http.client as h, os; c = h.HTTPConnection('127.0.0.1', int(os.environ.get('GATEWAY_PORT') or 8080)); c.request('GET', '/healthz'); assert c.getresponse().status == 200"]
+# Only the settings know whether the port speaks TLS, and its certificate does not name 127.0.0.1.
+HEALTHCHECK --interval=15s --timeout=10s --start-period=60s \
+  CMD for scheme in http https; do \
+        python -c "import httpx, sys; httpx.get(sys.argv[1], verify=False, trust_env=False).raise_for_status()" \
+          "$scheme://127.0.0.1:${GATEWAY_PORT:-8080}/healthz" 2>/dev/null && exit 0; \
+      done; exit 1
 ENTRYPOINT ["custody-gateway"]
 CMD ["serve"]

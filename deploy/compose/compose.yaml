@@ -15,11 +15,15 @@ services:
       DFNS_WEBHOOK_SECRET_FILE: /run/secrets/dfns-secret
       # What a proxy on the host looks like from inside: the address of the `front` bridge.
       GATEWAY_TRUSTED_PROXIES: 172.29.80.1
+      # HTTPS_PROXY: http://proxy.example.com:3128 # For key sets and provider APIs.
     secrets: [api-key, master-key, prometheus-key, dfns-secret]
     volumes:
       - ./config.toml:/etc/custody-gateway/config.toml:ro
+      # The spool. On a tmpfs, a restart while Valkey is away would lose calls that were already answered.
+      - spool:/data
     ports:
       - 127.0.0.1:8080:8080 # Loopback only. The nginx front publishes the public routes.
+      # - 127.0.0.1:8081:8081 # With admin_port in config.toml.
     networks: [front, store]
     depends_on:
       valkey:
@@ -59,6 +63,7 @@ networks:
     internal: true
 
 volumes:
+  spool:
   store:
 
 secrets:

@@ -1,5 +1,6 @@
 # promtool test rules alerts.test.yml
 # Each check lists every alert that fires at that time, so one that fires by mistake fails it too.
+# Every rule is evaluated for each simulated minute, so a short test is a quick one.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 
@@ -27,9 +28,31 @@ tests:
         values: 100x200
       - series: custody_gateway_auto_disabled_endpoints
         values: 0x200
+      - series: custody_gateway_spool_bytes
+        values: 0x200
+      - series: custody_gateway_spool_in_memory
+        values: 0x200
+      - series: custody_gateway_monitor_missing
+        values: 0x200
+      - series: custody_gateway_damaged_records
+        values: 0x200
+      - series: custody_gateway_dropped_log_lines_total
+        values: 0x200
+      - series: custody_gateway_quarantined_calls{provider="dfns", outcome="bad_signature"}
+        values: 0x200
+      - series: custody_gateway_callbacks_evicted_total{shelf="inbox"}
+        values: 0+9x200
+      - series: custody_gateway_reconciled_until_timestamp_seconds{provider="dfns"}
+        values: 0+60x200
+      - series: custody_gateway_reconcile_interval_seconds{provider="dfns"}
+        values: 60x200
+      - series: custody_gateway_webhook_state{provider="dfns", state="enabled"}
+        values: 1x200
+      - series: custody_gateway_webhook_state{provider="dfns", state="disabled"}
+        values: 0x200
     promql_expr_test:
-      - eval_time: 100m
-        expr: &firing count by (alertname, provider, outcome) (ALERTS{alertstate="firing"})
+      - eval_time: 35m
+        expr: &firing count by (alertname, provider, account, outcome) (ALERTS{alertstate="firing"})
         exp_samples: []
 
   - name: a restart is not an outage, but three minutes are
@@ -64,24 +87,24 @@ tests:
       - series: up{job="custody-gateway", instance="a"}
         values: 1x200
       - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
-        values: 0x99 1x100
+        values: 0x19 1x100
       - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="dispatched"}
         values: 7x200
       - series: custody_gateway_callbacks_total{instance="a", provider="ripple", outcome="dispatched"}
         values: 0+1x200
     promql_expr_test:
-      - eval_time: 99m
+      - eval_time: 19m
         expr: *firing
         exp_samples: []
-      - eval_time: 100m
+      - eval_time: 20m
         expr: *firing
         exp_samples:
           - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
-      - eval_time: 112m
+      - eval_time: 32m
         expr: *firing
         exp_samples:
           - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
-      - eval_time: 116m
+      - eval_time: 36m
         expr: *firing
         exp_samples: []
 
@@ -91,13 +114,13 @@ tests:
       - series: up{job="custody-gateway", instance="a"}
         values: 1x200
       - series: custody_gateway_callbacks_total{instance="b", provider="dfns", outcome="bad_signature"}
-        values: _x100 1x100
+        values: _x20 1x100
     promql_expr_test:
-      - eval_time: 100m
+      - eval_time: 20m
         expr: *firing
         exp_samples:
           - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
-      - eval_time: 116m
+      - eval_time: 36m
         expr: *firing
         exp_samples: []
 
@@ -107,9 +130,9 @@ tests:
       - series: up{job="custody-gateway", instance="a"}
         values: 1x200
       - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
-        values: 1x99 stale _x9 1x90
+        values: 1x19 stale _x9 1x90
     promql_expr_test:
-      - eval_time: 120m
+      - eval_time: 40m
         expr: *firing
         exp_samples: []
 
@@ -119,19 +142,19 @@ tests:
       - series: up{job="custody-gateway", instance="a"}
         values: 1x200
       - series: custody_gateway_callbacks_total{instance="a", provider="dfns", outcome="bad_signature"}
-        values: 0x99 1x100
+        values: 0x19 1x100
       - series: custody_gateway_callbacks_total{instance="b", provider="dfns", outcome="intermediate"}
-        values: 0x104 1x95
+        values: 0x24 1x95
     promql_expr_test:
-      - eval_time: 104m
+      - eval_time: 24m
         expr: *firing
         exp_samples:
           - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns"}'}
-      - eval_time: 105m
+      - eval_time: 25m
         expr: *firing
         exp_samples:
           - {value: 1, labels: '{alertname="CustodySomeSignaturesFailing", provider="dfns"}'}
-      - eval_time: 116m
+      - eval_time: 36m
         expr: *firing
         exp_samples: []
 
@@ -359,3 +382,297 @@ tests:
       - eval_time: 85m
         expr: *firing
         exp_samples: []
+
+  - name: a healthy account hides no fault of another
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_total{provider="dfns", outcome="dispatched"}
+        values: 0+1x30
+      - series: custody_gateway_callbacks_total{provider="dfns", account="eu", outcome="bad_signature"}
+        values: 0x19 1x10
+      - series: custody_gateway_callbacks_total{provider="ripple", outcome="bad_signature"}
+        values: 0x19 1x10
+      - series: custody_gateway_callbacks_total{provider="ripple", account="eu", outcome="dispatched"}
+        values: 0+1x30
+      - series: custody_gateway_polls_total{provider="dfns", result="pending"}
+        values: 0+1x30
+      - series: custody_gateway_polls_total{provider="dfns", account="eu", result="failed"}
+        values: 0+1x30
+      - series: custody_gateway_reversals_total{provider="dfns", account="eu"}
+        values: 0x19 1x10
+    promql_expr_test:
+      - eval_time: 20m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="dfns", account="eu"}'}
+          - {value: 1, labels: '{alertname="CustodySignaturesFailing", provider="ripple"}'}
+          - {value: 1, labels: '{alertname="CustodyPollsFailing", provider="dfns", account="eu"}'}
+          - {value: 1, labels: '{alertname="CustodyDecisionReversed", provider="dfns", account="eu"}'}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: CustodySignaturesFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, provider: dfns, account: eu}
+            exp_annotations:
+              summary: Callbacks from dfns/eu fail their signature, and none verifies.
+              runbook: docs/runbook.md#custodysignaturesfailing
+          - exp_labels: {severity: critical, provider: ripple}
+            exp_annotations:
+              summary: Callbacks from ripple fail their signature, and none verifies.
+              runbook: docs/runbook.md#custodysignaturesfailing
+
+  - name: an outage of seconds, in which the spool has no room
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_store_up
+        values: 1x30
+      - series: custody_gateway_callbacks_total{provider="dfns", outcome="store_unavailable"}
+        values: 0x4 1x30
+      - series: custody_gateway_spooled_total{result="kept"}
+        values: 0x4 1x30
+      - series: custody_gateway_spooled_total{result="no_room"}
+        values: 0x6 1x30
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyCallsMissedTheStore"}'}
+      - eval_time: 7m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyCallsMissedTheStore"}'}
+          - {value: 1, labels: '{alertname="CustodySpoolFull"}'}
+      - eval_time: 23m
+        expr: *firing
+        exp_samples: []
+
+  - name: a spool waits rightly while the store is away, but not long after
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_store_up
+        values: 0x14 1x20
+      - series: custody_gateway_spool_bytes
+        values: 900x26 0x5
+    promql_expr_test:
+      - eval_time: 14m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyStoreDown"}'}
+      - eval_time: 24m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 25m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySpoolWaiting"}'}
+      - eval_time: 27m
+        expr: *firing
+        exp_samples: []
+
+  - name: a spool in memory, damaged records, a missing monitor and dropped log lines
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_spool_in_memory
+        values: 0 1 0x30
+      - series: custody_gateway_damaged_records
+        values: 0 0 1 0x30
+      - series: custody_gateway_monitor_missing
+        values: 0 0 0 1 1 0x30
+      - series: custody_gateway_dropped_log_lines_total
+        values: 0x5 40x30
+    promql_expr_test:
+      - eval_time: 1m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodySpoolInMemory"}'}
+      - eval_time: 2m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyRecordsDamaged"}'}
+      - eval_time: 4m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyMonitorMissing"}'}
+      - eval_time: 6m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyLogLinesDropped"}'}
+      - eval_time: 22m
+        expr: *firing
+        exp_samples: []
+
+  - name: calls that stay in the quarantine, as two instances report them
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_quarantined_calls{instance="a", provider="dfns", account="eu", outcome="bad_signature"}
+        values: 2x34 0x5
+      - series: custody_gateway_quarantined_calls{instance="b", provider="dfns", account="eu", outcome="bad_signature"}
+        values: 2x34 0x5
+      - series: custody_gateway_quarantined_calls{instance="a", provider="dfns", outcome="foreign"}
+        values: 1x9 0x30
+    promql_expr_test:
+      - eval_time: 29m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 31m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyCallsQuarantined", provider="dfns", account="eu"}'}
+      - eval_time: 35m
+        expr: *firing
+        exp_samples: []
+
+  - name: the quarantine evicts, and later drops
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_callbacks_evicted_total{shelf="quarantine"}
+        values: 0x4 3x20
+      - series: custody_gateway_quarantine_dropped_total{provider="dfns"}
+        values: 0x21 3x5
+    promql_expr_test:
+      - eval_time: 4m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyQuarantineOverflowing"}'}
+      - eval_time: 21m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 22m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyQuarantineOverflowing"}'}
+
+  - name: a suspended webhook is one alert, and a lacking event type another
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_webhook_state{provider="fireblocks", state="suspended"}
+        values: 1x19 0x5
+      - series: custody_gateway_webhook_problems{provider="fireblocks"}
+        values: 1x19 0x5
+      - series: custody_gateway_webhook_state{provider="dfns", account="eu", state="enabled"}
+        values: 1x25
+      - series: custody_gateway_webhook_problems{provider="dfns", account="eu"}
+        values: 1x19 0x5
+    promql_expr_test:
+      - eval_time: 2m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyWebhookOff", provider="fireblocks"}'}
+      - eval_time: 16m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyWebhookOff", provider="fireblocks"}'}
+          - {value: 1, labels: '{alertname="CustodyWebhookMisconfigured", provider="dfns", account="eu"}'}
+      - eval_time: 20m
+        expr: *firing
+        exp_samples: []
+
+  - name: the sweeps of one account stand still
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_reconciled_until_timestamp_seconds{provider="dfns"}
+        values: 0+60x45
+      - series: custody_gateway_reconcile_interval_seconds{provider="dfns"}
+        values: 60x45
+      - series: custody_gateway_reconciled_until_timestamp_seconds{provider="dfns", account="eu"}
+        values: 0x27 1680x5
+      - series: custody_gateway_reconcile_interval_seconds{provider="dfns", account="eu"}
+        values: 60x45
+    promql_expr_test:
+      - eval_time: 23m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 24m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyReconcilingBehind", provider="dfns", account="eu"}'}
+      - eval_time: 28m
+        expr: *firing
+        exp_samples: []
+
+  - name: sweeps that fail, are skipped, or meet unreadable rows
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_reconcile_failing{provider="dfns"}
+        values: 1x9 0x30
+      - series: custody_gateway_reconcile_failing{provider="dfns", account="eu"}
+        values: 1x40
+      - series: custody_gateway_reconcile_skipped{provider="ripple"}
+        values: 1x40
+      - series: custody_gateway_reconciled_total{provider="fireblocks", finding="unreadable"}
+        values: 0 1x40
+    promql_expr_test:
+      - eval_time: 29m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 32m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyReconcilingIncomplete", provider="dfns", account="eu"}'}
+          - {value: 1, labels: '{alertname="CustodyReconcilingIncomplete", provider="ripple"}'}
+          - {value: 1, labels: '{alertname="CustodyReconcilingIncomplete", provider="fireblocks"}'}
+
+  - name: a few missing rows are normal, but a stream is not
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_reconciled_total{provider="dfns", finding="missing"}
+        values: 0x4 3x4 8x10
+      - series: custody_gateway_reconciled_total{provider="dfns", finding="different"}
+        values: 0x9 8x10
+    promql_expr_test:
+      - eval_time: 9m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 10m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyCallbacksMissing", provider="dfns"}'}
+
+  - name: an outbox that is busy, then stuck, then large
+    interval: 1m
+    input_series:
+      - series: up{job="custody-gateway", instance="a"}
+        values: 1x200
+      - series: custody_gateway_outbox_backlog
+        values: 9 4 9 4 9 4 9 4 9 4 9 4 4x15 0 9000-10x15
+    promql_expr_test:
+      - eval_time: 11m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 27m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyOutboxStuck"}'}
+      - eval_time: 28m
+        expr: *firing
+        exp_samples: []
+      - eval_time: 39m
+        expr: *firing
+        exp_samples:
+          - {value: 1, labels: '{alertname="CustodyOutboxStuck"}'}

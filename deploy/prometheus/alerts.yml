@@ -1,11 +1,12 @@
 # docs/runbook.md has an entry for each alert. After a change: promtool test rules alerts.test.yml
+# Only a named account's series have `account`. Rules keep it, so that a healthy account cannot hide a broken one.
 groups:
   - name: custody-gateway
     rules:
       # increase() misses what a new instance counted before its first scrape, so a new series counts in full.
       - record: job:custody_gateway_callbacks:increase15m
         expr: |
-          sum by (job, provider, outcome) (
+          sum by (job, provider, account, outcome) (
             (
               max_over_time(custody_gateway_callbacks_total[15m])
               unless last_over_time(custody_gateway_callbacks_total[1h] offset 15m)
@@ -15,7 +16,7 @@ groups:
 
       - record: job:custody_gateway_verified_callbacks:increase15m
         expr: |
-          sum by (job, provider) (
+          sum by (job, provider, account) (
             job:custody_gateway_callbacks:increase15m{outcome!~"bad_signature|unverifiable|too_large|timeout|forbidden"}
           )
 
@@ -27,14 +28,6 @@ groups:
           summary: "A gateway cannot be scraped."
           runbook: docs/runbook.md#custodygatewaydown
 
-      - alert: CustodyStoreDown
-        expr: custody_gateway_store_up == 0
-        for: 1m
-        labels: {severity: critical}
-        annotations:
-          summary: "{{ $labels.instance }} cannot write to the store. Do not restart it."
-          runbook: docs/runbook.md#custodystoredown
-
       - alert: CustodyDevelopmentMode
         expr: custody_gateway_development == 1
         labels: {severity: critical}
@@ -42,38 +35,118 @@ groups:
           summary: "{{ $labels.instance }} runs with production's checks off."
           runbook: docs/runbook.md#custodydevelopmentmode
 
-      # One call is enough. It is never sent again, and it may be the only one today.
+      - alert: CustodyLogLinesDropped
+        expr: increase(custody_gateway_dropped_log_lines_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} dropped log lines that standard error did not take."
+          runbook: docs/runbook.md#custodyloglinesdropped
+
+      - alert: CustodyStoreDown
+        expr: custody_gateway_store_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to the store."
+          runbook: docs/runbook.md#custodystoredown
+
+      # This also shows outages that are too short for CustodyStoreDown.
+      - alert: CustodyCallsMissedTheStore
+        expr: sum by (job) (job:custody_gateway_callbacks:increase15m{outcome="store_unavailable"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Callbacks got 503 because the store was away."
+          runbook: docs/runbook.md#custodycallsmissedthestore
+
+      - alert: CustodySpoolFull
+        expr: increase(custody_gateway_spooled_total{result="no_room"}[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The spool of {{ $labels.instance }} had no room for a call."
+          runbook: docs/runbook.md#custodyspoolfull
+
+      - alert: CustodySpoolWaiting
+        expr: custody_gateway_spool_bytes > 0 and custody_gateway_store_up == 1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "Calls still wait in the spool of {{ $labels.instance }}, although the store is up."
+          runbook: docs/runbook.md#custodyspoolwaiting
+
+      - alert: CustodySpoolInMemory
+        expr: custody_gateway_spool_in_memory == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its data folder, so its spool would not survive a restart."
+          runbook: docs/runbook.md#custodyspoolinmemory
+
+      - alert: CustodyRecordsDamaged
+        expr: max by (job) (custody_gateway_damaged_records) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Records in the store could not be read, and are set aside."
+          runbook: docs/runbook.md#custodyrecordsdamaged
+
+      # One call is enough, since it may be the only one today.
       - alert: CustodySignaturesFailing
         expr: |
-          sum by (job, provider) (job:custody_gateway_callbacks:increase15m{outcome="bad_signature"}) > 0
+          sum by (job, provider, account) (job:custody_gateway_callbacks:increase15m{outcome="bad_signature"}) > 0
           unless job:custody_gateway_verified_callbacks:increase15m > 0
         labels: {severity: critical}
         annotations:
-          summary: "Callbacks from {{ $labels.provider }} fail their signature, and none verifies."
+          summary: >-
+            Callbacks from {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            fail their signature, and none verifies.
           runbook: docs/runbook.md#custodysignaturesfailing
 
       - alert: CustodySomeSignaturesFailing
         expr: |
-          sum by (job, provider) (job:custody_gateway_callbacks:increase15m{outcome="bad_signature"}) > 0
+          sum by (job, provider, account) (job:custody_gateway_callbacks:increase15m{outcome="bad_signature"}) > 0
           and job:custody_gateway_verified_callbacks:increase15m > 0
         labels: {severity: warning}
         annotations:
-          summary: "Some callbacks from {{ $labels.provider }} fail their signature."
+          summary: >-
+            Some callbacks from {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            fail their signature.
           runbook: docs/runbook.md#custodysomesignaturesfailing
 
       - alert: CustodyCallsUnverifiable
         expr: job:custody_gateway_callbacks:increase15m{outcome="unverifiable"} > 0
         labels: {severity: warning}
         annotations:
-          summary: "There is no secret or key to verify {{ $labels.provider }} with."
+          summary: >-
+            There is no secret or key to verify {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            with.
           runbook: docs/runbook.md#custodycallsunverifiable
 
       - alert: CustodyCallsRefused
         expr: job:custody_gateway_callbacks:increase15m{outcome=~"foreign|too_large|forbidden|malformed"} > 0
         labels: {severity: warning}
         annotations:
-          summary: "Calls on the {{ $labels.provider }} route were dropped as {{ $labels.outcome }}."
+          summary: >-
+            Calls on the {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            route were turned away as {{ $labels.outcome }}.
           runbook: docs/runbook.md#custodycallsrefused
+
+      # The alerts above end after 15 quiet minutes. This one lasts until the calls are released, purged or expired.
+      - alert: CustodyCallsQuarantined
+        expr: sum by (job, provider, account) (max without (instance) (custody_gateway_quarantined_calls)) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Calls on the {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            route wait in the quarantine, which keeps them for 7 days.
+          runbook: docs/runbook.md#custodycallsquarantined
+
+      - alert: CustodyQuarantineOverflowing
+        expr: |
+          sum by (job) (increase(custody_gateway_callbacks_evicted_total{shelf="quarantine"}[15m])) > 0
+          or sum by (job) (increase(custody_gateway_quarantine_dropped_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The quarantine lost calls, which a recheck can no longer release."
+          runbook: docs/runbook.md#custodyquarantineoverflowing
 
       # A set that was never fetched has the age +Inf.
       - alert: CustodyKeySetStale
@@ -81,8 +154,18 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has no fresh key set for {{ $labels.provider }}."
+          summary: >-
+            {{ $labels.instance }} has no fresh key set for
+            {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}.
           runbook: docs/runbook.md#custodykeysetstale
+
+      - alert: CustodyMonitorMissing
+        expr: custody_gateway_monitor_missing == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no MONITOR_URL, although decisions are owed to an outside monitor."
+          runbook: docs/runbook.md#custodymonitormissing
 
       # A waiting decision is tried about once a minute or more, so the window always holds an attempt.
       - alert: CustodyMonitorFailing
@@ -121,7 +204,7 @@ groups:
 
       - alert: CustodyDecisionReversed
         expr: |
-          sum by (job, provider) (
+          sum by (job, provider, account) (
             (
               max_over_time(custody_gateway_reversals_total[1h])
               unless last_over_time(custody_gateway_reversals_total[1h] offset 1h)
@@ -130,25 +213,102 @@ groups:
           ) > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.provider }} reversed a decision."
+          summary: "{{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }} reversed a decision."
           runbook: docs/runbook.md#custodydecisionreversed
 
       - alert: CustodyPollsFailing
         expr: |
-          sum by (job, provider) (increase(custody_gateway_polls_total{result="failed"}[15m])) > 0
-          unless sum by (job, provider) (increase(custody_gateway_polls_total{result=~"pending|decided"}[15m])) > 0
+          sum by (job, provider, account) (increase(custody_gateway_polls_total{result="failed"}[15m])) > 0
+          unless sum by (job, provider, account)
+            (increase(custody_gateway_polls_total{result=~"pending|decided"}[15m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Every poll of {{ $labels.provider }} fails."
+          summary: "Every poll of {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }} fails."
           runbook: docs/runbook.md#custodypollsfailing
 
       - alert: CustodyPollsGivenUp
-        expr: sum by (job, provider) (increase(custody_gateway_polls_total{result=~"given_up|not_pollable"}[1h])) > 0
+        expr: |
+          sum by (job, provider, account)
+            (increase(custody_gateway_polls_total{result=~"given_up|not_pollable"}[1h])) > 0
         labels: {severity: warning}
         annotations:
-          summary: "A pending {{ $labels.provider }} approval is no longer polled."
+          summary: >-
+            An open {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            approval is no longer polled.
           runbook: docs/runbook.md#custodypollsgivenup
+
+      - alert: CustodyWebhookOff
+        expr: max by (job, provider, account) (custody_gateway_webhook_state{state=~"suspended|disabled"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            The webhook at {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            is suspended or disabled, so no callbacks come.
+          runbook: docs/runbook.md#custodywebhookoff
+
+      - alert: CustodyWebhookMisconfigured
+        expr: |
+          max by (job, provider, account) (custody_gateway_webhook_problems) > 0
+          unless max by (job, provider, account) (custody_gateway_webhook_state{state=~"suspended|disabled"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The webhook at {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            lacks an event type, or its state cannot be read.
+          runbook: docs/runbook.md#custodywebhookmisconfigured
+
+      - alert: CustodyReconcilingBehind
+        expr: |
+          time() - max by (job, provider, account) (custody_gateway_reconciled_until_timestamp_seconds)
+          > 3 * max by (job, provider, account) (custody_gateway_reconcile_interval_seconds) + 900
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            Sweeps of {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            are behind, so a lost callback would go unnoticed.
+          runbook: docs/runbook.md#custodyreconcilingbehind
+
+      - alert: CustodyReconcilingIncomplete
+        expr: |
+          max by (job, provider, account) (custody_gateway_reconcile_failing) == 1
+          or max by (job, provider, account) (custody_gateway_reconcile_skipped) == 1
+          or sum by (job, provider, account) (increase(custody_gateway_reconciled_total{finding="unreadable"}[1h])) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Sweeps of {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            fail, lack a setting, or cannot read some rows.
+          runbook: docs/runbook.md#custodyreconcilingincomplete
+
+      # A sweep can overtake a callback, so a few are normal. Set the threshold to suit your traffic.
+      - alert: CustodyCallbacksMissing
+        expr: |
+          sum by (job, provider, account)
+            (increase(custody_gateway_reconciled_total{finding=~"missing|different"}[1h])) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Sweeps of {{ $labels.provider }}{{ with $labels.account }}/{{ . }}{{ end }}
+            keep finding what no callback told of.
+          runbook: docs/runbook.md#custodycallbacksmissing
+
+      # A busy gateway's outbox is seldom empty, so it counts only while it never shrinks, or is large.
+      - alert: CustodyOutboxStuck
+        expr: |
+          max by (job) (
+            (custody_gateway_outbox_backlog > 0 and resets(custody_gateway_outbox_backlog[5m]) == 0)
+            or custody_gateway_outbox_backlog > 1000
+          )
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Events wait in the outbox, and are not being queued for their endpoints."
+          runbook: docs/runbook.md#custodyoutboxstuck
 
       - alert: CustodyDeliveryBacklog
         expr: max by (job) (custody_gateway_delivery_backlog) > 100

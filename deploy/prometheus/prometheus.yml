@@ -9,7 +9,10 @@ scrape_configs:
   - job_name: custody-gateway # CustodyGatewayDown looks for this name.
     authorization:
       credentials_file: /etc/prometheus/custody-gateway-key # An API key with the read scope.
-    # Each instance, never a load balancer: they count separately.
+    # With GATEWAY_TLS_CERT:
+    # scheme: https
+    # tls_config: {ca_file: /etc/prometheus/authority.pem, server_name: gateway.example.com}
+    # Each instance, never a load balancer: they count separately. With GATEWAY_ADMIN_PORT, name that port.
     static_configs:
       - targets: ["127.0.0.1:8080"]
     # On Kubernetes, in place of static_configs:

@@ -43,7 +43,10 @@ class Site:
             DFNS_WEBHOOK_SECRET_FILE=self.secret_file,
             MONITOR_URL=self.monitor.url,
             POLL_INTERVAL=0.2,
+            DFNS__EU__WEBHOOK_SECRET="the secret of another account",
+            RECONCILE_INTERVAL=3600,
             **self.dfns.settings,
+            **self.dfns.reconcile_settings,
         )
         rules = shipped.adapted("prometheus/alerts.yml", {"[3m]": "[4s]"})
         (folder / "alerts.yml").write_text(re.sub(r"for: \d+m", "for: 0s", rules))
@@ -95,8 +98,12 @@ def site(module_lab, need):
 
 @pytest.fixture(scope="module")
 def samples(site):
-    text = site.gateway.http.get("/metrics", headers={"x-api-key": API_KEY}).text
-    return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+    def after_the_first_sweep():
+        text = site.gateway.http.get("/metrics", headers={"x-api-key": API_KEY}).text
+        return "reconcile_last_rows{" in text and text
+
+    families = text_string_to_metric_families(wait_for(after_the_first_sweep))
+    return [sample for family in families for sample in family.samples]
 
 
 def test_rules_name_only_metrics_and_labels_that_exist(samples):
@@ -118,6 +125,11 @@ def test_rules_name_only_metrics_and_labels_that_exist(samples):
         assert set(used) <= labels
 
 
+def test_no_rule_adds_up_the_accounts_of_a_provider():
+    groupings = [labels for rule in shipped.rules() for labels in re.findall(r"by \((.*?)\)", rule["expr"])]
+    assert {"account" in labels for labels in groupings if "provider" in labels} == {True}
+
+
 def test_the_manual_lists_every_metric(samples):
     served = {re.sub(r"^custody_gateway_|_(bucket|count|sum)$", "", sample.name) for sample in samples}
     table = (shipped.ROOT / "docs/deploy.md").read_text().partition("## Metrics")[2].partition("\n## ")[0]
@@ -133,6 +145,8 @@ def test_one_callback_under_a_wrong_dfns_secret_fires_and_is_mended(site):
     assert gateway.metric('callbacks_total{outcome="bad_signature",provider="dfns"}') == 1
     [alert] = site.wait_for_alert("CustodySignaturesFailing")
     assert (alert["provider"], alert["severity"]) == ("dfns", "critical")
+    [held] = site.wait_for_alert("CustodyCallsQuarantined")
+    assert (held["provider"], held.get("account")) == ("dfns", None)
 
     site.secret_file.write_text(calls.DFNS_SECRET + "\n")
     gateway.stop()
@@ -150,6 +164,7 @@ def test_one_callback_under_a_wrong_dfns_secret_fires_and_is_mended(site):
     # DFNS was told 200 and will not call again, but the start with the right secret released its call.
     [signal] = wait_for(lambda: site.monitor.signals(subject))
     assert (signal["decision"], signal["source"]) == ("approved", "callback")
+    site.wait_for_alert("CustodyCallsQuarantined", firing=False)
 
 
 def test_a_stopped_monitor_fires_and_is_mended(site):

@@ -1,5 +1,6 @@
 """What can be checked of the deployment files without a container engine or a running systemd."""
 
+import base64
 import re
 import shutil
 import sys
@@ -14,6 +15,7 @@ from gateway.settings.schema import SECTIONS, variables
 from gateway.store.embedded import STOP_DEADLINE
 from tests.deploy import shipped
 from tests.deploy.shipped import DEPLOY, ROOT
+from tests.dispatcher.certificates import Authority
 from tests.support.processes import MASTER_KEY
 
 UNIT = "systemd/custody-gateway.service"
@@ -101,6 +103,51 @@ def test_kubernetes_settings_load(tmp_path):
     assert container["livenessProbe"]["httpGet"]["path"] == "/healthz"
     pause = int(container["lifecycle"]["preStop"]["exec"]["command"][-1])
     assert pod["terminationGracePeriodSeconds"] > pause + LONGEST_DRAIN
+
+
+def test_kubernetes_never_runs_two_releases_together():
+    assert manifests()["Deployment"]["spec"]["strategy"] == {"type": "Recreate"}
+
+
+def test_the_spool_outlives_its_container():
+    [data_dir] = re.findall(r"GATEWAY_DATA_DIR=(\S+)", shipped.read("Dockerfile"))
+    compose = yaml.safe_load(shipped.read("compose/compose.yaml"))
+    sources = {mount.split(":")[1]: mount.split(":")[0] for mount in compose["services"]["gateway"]["volumes"]}
+    assert sources[data_dir] in compose["volumes"]
+
+    pod, claim = manifests()["Deployment"]["spec"]["template"]["spec"], manifests()["PersistentVolumeClaim"]
+    [name] = [mount["name"] for mount in pod["containers"][0]["volumeMounts"] if mount["mountPath"] == data_dir]
+    assert {"name": name, "persistentVolumeClaim": {"claimName": claim["metadata"]["name"]}} in pod["volumes"]
+    assert claim["spec"]["accessModes"] == ["ReadWriteMany"]
+
+
+@pytest.mark.parametrize("kind", ["compose", "kubernetes", "systemd"])
+def test_the_settings_that_are_commented_out_load(tmp_path, kind):
+    in_kubernetes = manifests()["ConfigMap"]["data"]["config.toml"]
+    config = in_kubernetes if kind == "kubernetes" else shipped.read(f"{kind}/config.toml")
+    config = re.sub(r"^# (?=\[|\w+ = )", "", config, flags=re.M)
+    authority = Authority(tmp_path)
+    authority.server()
+    certificate_and_key, other_key = (tmp_path / "server.pem").read_text(), base64.b64encode(b"k" * 32).decode()
+    secrets = SECRETS | {
+        "tls-cert": certificate_and_key,
+        "tls-key": certificate_and_key,
+        "extra-ca": authority.file.read_text(),
+        "master-key-previous": other_key,
+        "monitor-secret": f"whsec_{MASTER_KEY}",
+        "monitor-secret-previous": f"whsec_{other_key}",
+        "dfns-eu-secret": "the-secret-of-another-account",
+    }
+    for name, secret in secrets.items():
+        (tmp_path / name).write_text(secret)
+    (tmp_path / "config.toml").write_text(re.sub(r'"/run/\S*[/_]', '"', config))
+    settings = load_settings({"GATEWAY_MASTER_KEY": MASTER_KEY}, tmp_path / "config.toml")
+    own, outbound = settings.gateway, settings.outbound
+    assert all([own.admin_port, own.root_path, own.tls_cert, own.extra_ca, own.master_key_previous])
+    assert all(
+        [outbound.allowed_networks, outbound.proxy, settings.reconcile.interval, settings.monitor.secret_previous]
+    )
+    assert ("dfns", "eu") in {(account.provider, account.name) for account in settings.accounts}
 
 
 def test_systemd_settings_load(tmp_path):

@@ -65,7 +65,10 @@ class Front:
 @pytest.fixture(scope="module")
 def front(module_lab, need):
     nginx = need("nginx", "/usr/sbin/nginx")
-    return Front(module_lab, nginx, module_lab.gateway(GATEWAY_TRUSTED_PROXIES="127.0.0.1", DFNS_ALLOWED_IPS=ALLOWED))
+    gateway = module_lab.gateway(
+        GATEWAY_TRUSTED_PROXIES="127.0.0.1", DFNS_ALLOWED_IPS=ALLOWED, DFNS__EU_2__WEBHOOK_SECRET="another secret"
+    )
+    return Front(module_lab, nginx, gateway)
 
 
 def signed(provider, subject=None, size=0):
@@ -85,9 +88,16 @@ def test_a_callback_decides_its_approval(front, provider, slash):
 def test_every_callback_route_of_the_gateway_is_public(front):
     sources = front.gateway.http.get("/readyz").json()["providers"]
     assert len(sources) > len(calls.DECIDING)
+    assert "dfns/eu_2" in sources
     for name in sources:
         path = f"/api/webhooks/{name}"
         assert front.callback(path, b"{}", {})[1] in ("bad_signature", "unverifiable")
+
+
+def test_a_call_to_an_unknown_account_is_reported_by_the_gateway(front):
+    assert front.call("POST", "/api/webhooks/dfns/eu-west", b"{}")[0] == 404
+    [line] = wait_for(lambda: front.gateway.logged("a callback missed its route"))
+    assert line["path"] == "/api/webhooks/dfns/eu-west"
 
 
 def test_the_key_set_and_receipts_are_public(front):
@@ -139,7 +149,9 @@ def test_the_allowlist_sees_the_caller_whatever_it_claims(front):
         "POST /.well-known/jwks.json",
         "GET /api/webhooks/dfns",
         "POST /api/webhooks",
-        "POST /api/webhooks/dfns/more",
+        "POST /api/webhooks/dfns/eu/more",
+        "POST /api/webhooks/kulipa/eu",
+        "POST /api/webhooks/dfns/eu%0a",
         "POST /api/webhooks/dfns%0a",
         "POST /api/webhooks/dfns%3f",
         "POST /api/webhooks/dfns/../../v2/approvals",
