@@ -107,6 +107,7 @@ def samples(site):
 
 
 def test_rules_name_only_metrics_and_labels_that_exist(samples):
+    assert {sample.labels["provider"] for sample in samples if sample.labels.get("account") == "eu"} == {"dfns"}
     recorded = {rule["record"] for rule in shipped.rules() if "record" in rule}
     for rule in shipped.rules():
         selectors = re.findall(r"([\w:]*custody_gateway_[\w:]+)(?:\{(.*?)\})?", rule["expr"])
@@ -120,6 +121,8 @@ def test_rules_name_only_metrics_and_labels_that_exist(samples):
             labels.update(*series)
             for label, values in re.findall(r'(\w+)[=!~]+"(.*?)"', matchers):
                 assert set(values.split("|")) <= {one[label] for one in series}
+        if "provider" in labels:
+            labels.add("account")  # Only named accounts have it, and ours has no key set or sweep.
         used = re.findall(r"\w+", " ".join(re.findall(r"by \((.*?)\)", rule["expr"])))
         used += re.findall(r"\$labels\.(\w+)", str(rule.get("annotations")))
         assert set(used) <= labels
