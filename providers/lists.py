@@ -29,6 +29,11 @@ class Row(Struct, frozen=True):
     body: bytes  # Exactly as the page had it.
     event: Classified
     at: int | None  # The provider's time for it, in milliseconds.
+    sent_at: int | None = None  # Of this attempt to deliver it. A retry may keep the `at` of the first.
+
+    @property
+    def listed_at(self) -> int | None:
+        return max((at for at in (self.at, self.sent_at) if at is not None), default=None)
 
 
 class Page(Struct, frozen=True):
@@ -54,7 +59,7 @@ class Trend(Struct, frozen=True):
 
     def after(self, page: Page) -> "Trend":
         rows, first, oldest, rose = self.rows, self.first, self.oldest, self.rose
-        for at in (row.at for row in page.rows if row.at is not None):
+        for at in (row.listed_at for row in page.rows if row.listed_at is not None):
             if not rows:
                 first = oldest = at
             rows, oldest, rose = rows + 1, min(oldest, at), rose or at > oldest + ORDER_SLACK
@@ -161,8 +166,11 @@ class DfnsEvents(Listing):
 
     def read(self, body: bytes, headers: Mapping[str, str]) -> Page:
         page, items = _split(body, _Items, lambda page: page.items)
-        rows = [_row(item, "date", lambda row, _: self._provider.classify(Verified(row, None))) for item in items]
+        rows = [_row(item, "date", self._classify, "timestampSent") for item in items]
         return Page(rows, _cursor(page.next_page_token))
+
+    def _classify(self, body: bytes, _row: Json) -> Classified:
+        return self._provider.classify(Verified(body, None))
 
 
 class _Items(Struct, rename="camel"):
@@ -189,14 +197,18 @@ def _split(body: bytes, shape: type[T], items_of: Callable[[T], list[Raw]]) -> t
     return page, rows
 
 
-def _row(body: bytes, time_field: str, classify: Callable[[bytes, Json], Classified]) -> Row:
-    at = None
+def _row(
+    body: bytes, time_field: str, classify: Callable[[bytes, Json], Classified], sent_field: str | None = None
+) -> Row:
+    at = sent_at = None
     try:
         document = payload.parse_object(body)
         at = _milliseconds(document.get(time_field))
-        return Row(body, classify(body, document), at)
+        if sent_field and (seconds := payload.integer(document.get(sent_field))):
+            sent_at = _milliseconds(seconds * 1000)
+        return Row(body, classify(body, document), at, sent_at)
     except Malformed as error:
-        return Row(body, Ignored(Outcome.MALFORMED, str(error)), at)
+        return Row(body, Ignored(Outcome.MALFORMED, str(error)), at, sent_at)
 
 
 def _cursor(value: str | int | None) -> str | None:

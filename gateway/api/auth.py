@@ -55,19 +55,19 @@ class Keyring:
         """At an address that is guessing, a right key waits too, or a guesser would take any delay for a no.
 
         A key that the address has used before never waits, so a guesser who shares the address cannot hold it up.
+        When the queue is full a key is examined at once. Refusing it unseen would let a stranger lock a right key out.
         """
         address, key, now = _address_of(request), self._find(offered), time.monotonic()
         guesser = self._guessers.get(address)
         if offered and guesser and guesser.is_over_limit(now) and not (key and (address, key.name) in self._regulars):
             turn = max(now, guesser.last_turn) + TURN_SECONDS
-            if turn - now > MAX_WAIT_SECONDS or self._waiting >= MAX_WAITING:
-                raise _too_many()
-            guesser.last_turn = turn
-            self._waiting += 1
-            try:
-                await asyncio.sleep(turn - now)
-            finally:
-                self._waiting -= 1
+            if turn - now <= MAX_WAIT_SECONDS and self._waiting < MAX_WAITING:
+                guesser.last_turn = turn
+                self._waiting += 1
+                try:
+                    await asyncio.sleep(turn - now)
+                finally:
+                    self._waiting -= 1
         return self.identify(offered, request)
 
     def identify(self, offered: str, request: Request) -> ApiKey:

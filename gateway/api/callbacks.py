@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, to_builtins
 from msgspec.structs import asdict
 from starlette.responses import Response
 
@@ -20,6 +20,7 @@ from gateway.providers.model import Outcome
 from gateway.providers.payload import timestamp
 from gateway.providers.provider import url_path
 from gateway.services import Services
+from gateway.store.audit import Actor, Details
 from gateway.store.inbox import QUARANTINED, Callback, Shelf, Stage, is_callback_id
 
 operations = Operations()
@@ -162,15 +163,18 @@ def download(callback_id: str, body: bytes) -> Response:
     return Response(body, headers=headers, media_type="application/octet-stream")
 
 
-async def recheck(services: Services, query: CallbackFilter, *, ignore_time: bool = False) -> Rechecked:
+async def recheck(services: Services, actor: Actor, query: CallbackFilter, *, ignore_time: bool = False) -> Rechecked:
     """Rechecks every quarantined call that the filter picks, whatever its page."""
     if query.outcome not in (None, *QUARANTINED):
         raise invalid(f"A call that is {query.outcome} is not in quarantine.", f"Use one of {', '.join(QUARANTINED)}.")
     names = _sources(services, query.provider, query.account or query.plain_account, [])
     sources, outcomes = [services.sources[name] for name in names], [query.outcome] if query.outcome else QUARANTINED
-    return await services.rechecker.recheck(
+    done = await services.rechecker.recheck(
         sources, outcomes, ranks_between(query.since, query.until), query.subject_id, ignore_time=ignore_time
     )
+    details = {**_in_force(query), "ignoreTime": ignore_time, "checked": done.checked, "released": done.released}
+    await services.store.audit.record(actor, "recheck_callbacks", details=details)
+    return done
 
 
 async def purge(services: Services, provider: str | None = None, account: str | None = None) -> int:
@@ -199,6 +203,13 @@ def _sources(
     return [name for name, its_account in accounts.items() if not account or its_account == account.lower()]
 
 
+def _in_force(query: CallbackFilter) -> Details:
+    """The filter as the audit trail keeps it."""
+    account = query.account or query.plain_account
+    chosen = Choice(query.provider, account, query.outcome, query.subject_id, query.since, query.until)
+    return dict(to_builtins(chosen))
+
+
 def _merged(*places: Struct | None) -> CallbackFilter:
     """One filter from all the places that can hold it. Neither of two values is dropped in silence."""
     merged = CallbackFilter()
@@ -218,18 +229,22 @@ async def list_callbacks(call: Call, query: CallbackFilter) -> Many[CallbackView
     return many(call.request, query, [view(callback) for callback in callbacks], total)
 
 
-@operations.add("POST", "/callbacks/rechecks", "write")
+@operations.add("POST", "/callbacks/rechecks", "write", audits_itself=True)
 async def recheck_callbacks(call: Call, query: RecheckQuery, body: RecheckRequest) -> One[Rechecked]:
     """Verify quarantined calls again, and release those that now pass."""
     chosen, ignore_time = _merged(query, body, body.filter), query.ignore_time or body.ignore_time
-    return one(await recheck(call.services, chosen, ignore_time=ignore_time), "/api/v2/callbacks")
+    return one(await recheck(call.services, call.actor, chosen, ignore_time=ignore_time), "/api/v2/callbacks")
 
 
-@operations.add("POST", "/callbacks/purges", "write")
+@operations.add("POST", "/callbacks/purges", "write", audits_itself=True)
 async def purge_callbacks(call: Call, query: PurgeQuery, body: PurgeRequest) -> One[Purged]:
     """Empty the quarantine, so that no call in it can ever be released."""
     chosen = _merged(query, body)
-    return one(Purged(await purge(call.services, chosen.provider, chosen.account)), "/api/v2/callbacks")
+    purged = await purge(call.services, chosen.provider, chosen.account)
+    await call.services.store.audit.record(
+        call.actor, "purge_callbacks", details={**_in_force(chosen), "purged": purged}
+    )
+    return one(Purged(purged), "/api/v2/callbacks")
 
 
 @operations.add("GET", "/callbacks/{id}", "read")

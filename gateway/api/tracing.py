@@ -12,9 +12,9 @@ from gateway.settings.schema import ApiKey
 from gateway.store import Store
 from gateway.store.audit import COMMAND_AGENT, Actor, Via
 
-_FROM_REQUEST = ("reason", "disabled", "defaultPayloadShape", "type", "ignoreTime")
+_FROM_REQUEST = ("reason", "disabled", "defaultPayloadShape", "type")
 _FILTERS = ("provider", "account", "outcome", "subjectId", "since", "until")
-_FROM_ANSWER = ("domainId", "replayId", "recoveryId", "checked", "released", "purged", "eventsEnqueued")
+_FROM_ANSWER = ("domainId", "replayId", "recoveryId", "eventsEnqueued")
 _TARGETS = ("id", "evtId")
 
 

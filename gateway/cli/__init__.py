@@ -11,7 +11,8 @@ from gateway.cli import (
     demo,
     doctor,
     endpoints,
-    keys,
+    keygen,
+    proofs,
     reconcile,
     recover,
     rekey,
@@ -60,7 +61,7 @@ for _command in (
     upgrade.upgrade,
     repair.repair,
     rekey.rekey,
-    keys.keygen,
-    keys.verify_proof,
+    keygen.keygen,
+    proofs.verify_proof,
 ):
     main.add_command(_command)

@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 from gateway.approvals.records import Dispatch, Status
-from gateway.cli.common import F, call_api, config_option, print_table, printable, url_option
+from gateway.cli.common import F, call_api, config_option, json_option, print_table, printable, url_option
+from gateway.cli.times import time_option
 from gateway.providers.provider import url_path
 
 STEP = 1000
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's answer.")
 domain_option = click.option("--domain", help="Ripple's domainId.")
 account_option = click.option("--account", help="A named account of the provider, or `default`.")
 
@@ -26,8 +26,8 @@ def _one_or_all(*states: Dispatch) -> Callable[[F], F]:
         click.option(
             "--dispatch", type=click.Choice([*map(str, states)]), help="With --all: only those in this state."
         ),
-        click.option("--since", metavar="TIME", help="With --all: created from then on, as 2026-05-19T07:32:00Z."),
-        click.option("--until", metavar="TIME", help="With --all: created up to then."),
+        time_option("--since", "With --all: created from then on."),
+        time_option("--until", "With --all: created up to then."),
         click.option("--dry-run", is_flag=True, help="With --all: only count them."),
         click.option("--yes", is_flag=True, help="Do not ask first."),
         account_option,

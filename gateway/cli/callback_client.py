@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import click
-
-from gateway.cli.common import api_key, call_api, client_settings, gateway_client, printable
+from gateway.cli.common import api_error, api_key, call_api, client_settings, gateway_client
 from gateway.providers.provider import url_path
 from gateway.store.audit import COMMAND_AGENT
 
@@ -45,10 +43,6 @@ def body_reader(url: str | None, config: Path | None) -> Iterator[Callable[[str]
             response = client.get("/api/v2/callbacks" + url_path(callback_id, "body"), headers=headers)
             if response.status_code in (200, 404):
                 return response.content if response.is_success else None
-            try:
-                problem = "{message} {fix}".format_map(response.json()["error"])
-            except (ValueError, TypeError, KeyError):
-                problem = f"HTTP {response.status_code} is not a gateway's answer; check --url"
-            raise click.ClickException(printable(problem))
+            raise api_error(response)
 
         yield read

@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import click
@@ -12,26 +12,14 @@ from gateway.cli.anonymiser import Anonymiser
 from gateway.cli.archive import private_output, reporting_file_errors
 from gateway.cli.callback_client import PAGE, Row, body_reader, oldest_first, query_of
 from gateway.cli.callback_export import Export
-from gateway.cli.common import F, call_api, config_option, print_table, printable, url_option
+from gateway.cli.common import F, call_api, config_option, json_option, print_table, printable, url_option
+from gateway.cli.times import time_option
 from gateway.providers.model import Outcome, source_name
 from gateway.providers.provider import url_path
 
 TAIL_SECONDS = 1.0
 # A call is listed under the time at which it began, so a slow one appears behind others that are already there.
 TAIL_OVERLAP = timedelta(seconds=30)
-
-
-def _moment(_context: click.Context, _option: click.Parameter, text: str | None) -> str | None:
-    if text is None:
-        return None
-    try:
-        moment = datetime.fromisoformat(text.strip().upper())
-        return (moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)).isoformat()
-    except (ValueError, OverflowError):
-        raise click.BadParameter("write a time like 2026-05-19 or 2026-05-19T07:32+02:00") from None
-
-
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's answer.")
 
 
 def source_options(command: F) -> F:
@@ -47,9 +35,7 @@ def call_options(command: F) -> F:
 
 
 def time_options(command: F) -> F:
-    for name in ("--until", "--since"):
-        command = click.option(name, metavar="TIME", callback=_moment, help="In UTC, unless it names a zone.")(command)
-    return command
+    return time_option("--since", "From then on.")(time_option("--until", "Up to then.")(command))
 
 
 @click.group()
@@ -110,11 +96,11 @@ def show(callback_id: str, escaped: bool, raw: bool, as_json: bool, url: str | N
 @source_options
 @call_options
 @click.option("--lines", "-n", type=click.IntRange(0, PAGE), default=10, help="How many earlier calls to begin with.")
-@click.option("--json", "as_json", is_flag=True, help="Print each call as a line of JSON.")
+@json_option
 @url_option
 @config_option
 def tail(lines: int, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
-    """Print callbacks as they come, until interrupted."""
+    """Print callbacks as they come, one to a line, until interrupted."""
     newest = call_api("GET", "/callbacks", query_of(filters) | {"page[limit]": PAGE}, url, config)["data"]
     rows, passed = newest[:lines][::-1], newest[lines:]
     seen = {row["id"]: row for row in passed}

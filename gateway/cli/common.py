@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 import httpx
 
-from gateway.http.listeners import admin_host
+from gateway.http.listeners import admin_host, own_url
 from gateway.http.trust import trust_store
 from gateway.logs import configure_logging
 from gateway.settings import Settings, load_settings
@@ -25,6 +25,7 @@ STORE_DEADLINE = 30.0
 F = TypeVar("F", bound=Callable[..., Any])
 
 dev_option = click.option("--dev", is_flag=True, help="Development mode, with missing secrets made in the data folder.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print what the API gives, as JSON.")
 url_option = click.option("--url", help="The gateway's address.  [default: from the settings, http://127.0.0.1:8080]")
 
 
@@ -118,24 +119,27 @@ def call_api(
     given = {name: value for name, value in query.items() if value is not None}
     with gateway_client(url, settings, admin=True) as client:
         response = client.request(method, "/api/v2" + path, params=given, headers=headers, json=body)
-    try:
+    with contextlib.suppress(ValueError, TypeError):
         answer = response.json()
         if response.is_success and "data" in answer and "links" in answer:
             return answer
-        problem = f"{answer['error']['message']} {answer['error']['fix']}"
+    raise api_error(response)
+
+
+def api_error(response: httpx.Response) -> click.ClickException:
+    try:
+        problem = "{message} {fix}".format_map(response.json()["error"])
         problem = problem.replace("add ?domainId=", "add --domain").replace("add ?account=", "add --account")
     except (ValueError, TypeError, KeyError):
         problem = f"HTTP {response.status_code} is not a gateway's answer; check --url"
-    raise click.ClickException(printable(problem))
+    return click.ClickException(printable(problem))
 
 
 def _own_url(settings: Settings, admin: bool) -> str:
     own = settings.gateway
-    host, port = own.host, own.port
     if admin and own.admin_port is not None:
-        host, port = admin_host(settings), own.admin_port
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"{'https' if own.tls_cert else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+        return own_url(admin_host(settings), own.admin_port, settings)
+    return own_url(own.host, own.port, settings)
 
 
 def _pinned(chain: str) -> ssl.SSLContext:

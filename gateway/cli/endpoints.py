@@ -2,13 +2,13 @@
 
 import json
 import time
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gateway.cli.common import call_api, config_option, print_table, url_option
+from gateway.cli.common import call_api, config_option, json_option, print_table, url_option
+from gateway.cli.times import time_option
 from gateway.providers.provider import url_path
 
 PROGRESS_SECONDS = 0.5
@@ -22,7 +22,7 @@ def endpoints() -> None:
 @endpoints.command("list")
 @click.option("--limit", type=click.IntRange(1, 200), default=200)
 @click.option("--offset", type=click.IntRange(0), default=0)
-@click.option("--json", "as_json", is_flag=True, help="Print the API's answer.")
+@json_option
 @url_option
 @config_option
 def list_(limit: int, offset: int, as_json: bool, url: str | None, config: Path | None) -> None:
@@ -40,17 +40,9 @@ def list_(limit: int, offset: int, as_json: bool, url: str | None, config: Path 
     click.echo(f"{len(rows)} of {answer['meta']['total']} endpoints")
 
 
-def _moment(_context: click.Context, _option: click.Parameter, text: str) -> str:
-    try:
-        moment = datetime.fromisoformat(text.strip().upper())
-        return (moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)).isoformat()
-    except (ValueError, OverflowError):
-        raise click.BadParameter("write a time like 2026-05-19 or 2026-05-19T07:32+02:00") from None
-
-
 @endpoints.command()
 @click.argument("endpoint_id", metavar="ID")
-@click.option("--since", required=True, metavar="TIME", callback=_moment, help="In UTC, unless it names a zone.")
+@time_option("--since", "Events from then on.", required=True)
 @click.option("--yes", is_flag=True, help="Do not ask first.")
 @url_option
 @config_option

@@ -1,7 +1,6 @@
 """custody-gateway reconcile"""
 
 import asyncio
-import re
 from datetime import datetime
 from pathlib import Path
 
@@ -17,10 +16,11 @@ from gateway.cli.common import (
     settings_from,
     store_url,
 )
+from gateway.cli.times import time_option
 from gateway.clock import now_ms
 from gateway.inbound.provider_api import AskFailed
 from gateway.inbound.reconciling import Reader, plan_for
-from gateway.inbound.reconciling.books import Finding
+from gateway.inbound.reconciling.books import Finding, oldest_unreadable
 from gateway.inbound.sources import Source
 from gateway.providers.model import Progress, Relay, Terminal, source_name
 from gateway.providers.payload import timestamp
@@ -29,33 +29,32 @@ from gateway.services import Services, open_store
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
 from gateway.settings.schema import ACCOUNT_PROVIDERS
-from gateway.store.sweeps import Tally, Walk
+from gateway.store.sweeps import Sweeps, Tally, Walk
 
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_AGO = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) *(s|m|h|d|w|(?:sec|second|min|minute|hr|hour|day|week)s?)(?: +ago)?")
 _DFNS_KEEPS = 31 * 86_400_000
-
-
-def _moment(_context: click.Context, _option: click.Parameter, text: str) -> int:
-    if ago := _AGO.fullmatch(text.strip().lower()):
-        return max(0, now_ms() - round(float(ago[1]) * _UNITS[ago[2][0]] * 1000))
-    if (written := timestamp(text.strip().upper().removesuffix("UTC").strip())) is None:
-        raise click.BadParameter("write a date (2026-01-31), a time (2026-01-31T09:00:00Z), or an age (90m, 12h, 3d)")
-    moment = round(datetime.fromisoformat(written).timestamp() * 1000)
-    if moment > now_ms():
-        raise click.BadParameter(f"{written} is in the future; a time with no zone is read as UTC")
-    return max(0, moment)
 
 
 @click.command()
 @click.argument("provider", type=click.Choice(ACCOUNT_PROVIDERS, case_sensitive=False))
-@click.option("--since", required=True, metavar="TIME", callback=_moment, help="A date, a time, or an age such as 3d.")
+@time_option("--since", "Rows from then on.", required=True)
 @click.option("--dry-run", is_flag=True, help="Compare, and record and signal nothing.")
+@click.option("--accept-unreadable", is_flag=True, help="End the warning even for rows that still cannot be read.")
 @click.option("--account", metavar="NAME", help="A named account of the provider.")
 @dev_option
 @config_option
-def reconcile(provider: str, since: int, dry_run: bool, account: str | None, dev: bool, config: Path | None) -> None:
+def reconcile(
+    provider: str,
+    since: str,
+    dry_run: bool,
+    accept_unreadable: bool,
+    account: str | None,
+    dev: bool,
+    config: Path | None,
+) -> None:
     """Compare a provider's own lists with our books, and record what we lack. It is safe to repeat."""
+    moment = max(0, round(datetime.fromisoformat(since).timestamp() * 1000))
+    if moment > now_ms():
+        raise click.BadParameter(f"{since} is in the future; a time with no zone is read as UTC", param_hint="--since")
     settings = settings_from(config, dev)
     names = [known.name for known in settings.accounts if known.provider == provider and known.name]
     account = account.strip().lower() if account else None
@@ -64,10 +63,12 @@ def reconcile(provider: str, since: int, dry_run: bool, account: str | None, dev
         raise click.BadParameter(f"{provider} has no such account; {known}", param_hint="--account")
     settings = with_master_key(settings, dev=dev)
     with store_url(settings) as url:
-        asyncio.run(_reconcile(settings, url, source_name(provider, account), since, dry_run))
+        asyncio.run(_reconcile(settings, url, source_name(provider, account), moment, dry_run, accept_unreadable))
 
 
-async def _reconcile(settings: Settings, url: str, name: str, since: int, dry_run: bool) -> None:
+async def _reconcile(
+    settings: Settings, url: str, name: str, since: int, dry_run: bool, accept_unreadable: bool
+) -> None:
     services = Services(settings, open_store(settings, url, STORE_DEADLINE))
     source, tally = services.sources[name], Tally()
     plan, books = plan_for(source), services.books(dry_run=dry_run, signals=True)
@@ -82,11 +83,21 @@ async def _reconcile(settings: Settings, url: str, name: str, since: int, dry_ru
         reader = Reader(source, services.store, _tell)
         if source.provider.name == "dfns" and since < now_ms() - _DFNS_KEEPS:
             _tell("DFNS lists only the last 31 days.")
+        sweeps, still_unreadable = Sweeps(services.store.link), set[int]()
+        noted = [] if dry_run else await sweeps.unreadable(name)
         for listing in plan.listings:
             _tell(f"Listing {name}'s {listing.name} since {timestamp(since)}")
             async for rows, _ in reader.pages(listing, Walk(since, now_ms())):
                 tally += await books.take(reader, listing, rows)
                 _tell(f"  {tally.listed:,} listed, {tally.missing:,} missing, {tally.different:,} different")
+                if noted and not accept_unreadable:
+                    since_noted = [row for row in rows if (row.at or noted[0]) >= noted[0]]
+                    if moment := oldest_unreadable(source, since_noted, noted[0]):
+                        await sweeps.note_unreadable(name, moment)
+                        still_unreadable.add(moment)
+        # The oldest stands for rows after it, so nothing is forgotten unless that one was listed.
+        if noted and since <= noted[0]:
+            await sweeps.forget_unreadable(name, set(noted) - still_unreadable)
     except AskFailed as error:
         _print_tally(name, tally)
         advice = plan.list_advice if error.status in (401, 403, 404) else "run this again"
@@ -94,6 +105,11 @@ async def _reconcile(settings: Settings, url: str, name: str, since: int, dry_ru
     finally:
         await services.close()
     _print_tally(name, tally)
+    if still_unreadable:
+        oldest = timestamp(min(still_unreadable))
+        click.echo(
+            f"Rows from {oldest} on still cannot be read. Check them at the provider, then add --accept-unreadable."
+        )
     if dry_run:
         click.echo("Dry run, nothing was changed.")
     elif tally.missing or tally.different:

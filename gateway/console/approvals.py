@@ -7,8 +7,9 @@ from gateway.api import approvals, callbacks, deliveries
 from gateway.api.approval_views import view, views
 from gateway.api.shapes import Paging
 from gateway.api.tracing import approval_target
-from gateway.approvals.change import Change
+from gateway.approvals.change import event_id
 from gateway.approvals.records import Approval, Dispatch, Status
+from gateway.approvals.watching import registration_cause
 from gateway.console.filters import approval_url
 from gateway.console.visit import Page, Visit, convert
 from gateway.errors import not_found
@@ -88,9 +89,8 @@ def _target(ref: ApprovalRef) -> str:
 
 async def _announced(store: Store, approval: Approval) -> list[Announced]:
     """An approval keeps the ids of only the events that stand. The others are found again from their causes."""
-    id_of = Change(approval).announce
-    ids = {id_of(callback_id, name, None) for callback_id in approval.evidence for name in _EVENT_TYPES}
-    ids.add(id_of(f"{approval.key} {approval.rank}", "custody.approval.pending", None))
+    ids = {event_id(callback_id, name) for callback_id in approval.evidence for name in _EVENT_TYPES}
+    ids.add(event_id(registration_cause(approval), "custody.approval.pending"))
     ids.update(filter(None, (approval.event_id, approval.outcome_id)))
     found = []
     for event in filter(None, await asyncio.gather(*map(store.events.get, ids))):

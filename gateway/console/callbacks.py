@@ -4,7 +4,6 @@ from starlette.responses import Response
 
 from gateway.api import callbacks
 from gateway.api.auth import require
-from gateway.console.filters import filters_in
 from gateway.console.visit import Page, Visit
 from gateway.inbound.evidence import Content
 from gateway.providers.model import Outcome
@@ -44,10 +43,8 @@ async def download_body(visit: Visit) -> Response:
 
 
 async def recheck(visit: Visit) -> Page:
-    ignore_time = "ignoreTime" in visit.form
-    result = await callbacks.recheck(visit.services, visit.query(callbacks.CallbackFilter), ignore_time=ignore_time)
-    chosen = filters_in(visit.given())
-    await visit.record("recheck_callbacks", details=chosen | {"ignoreTime": ignore_time, "released": result.released})
+    chosen, ignore_time = visit.query(callbacks.CallbackFilter), "ignoreTime" in visit.form
+    result = await callbacks.recheck(visit.services, visit.actor, chosen, ignore_time=ignore_time)
     return Page("rechecked", {"result": result})
 
 

@@ -27,6 +27,7 @@ _TONES = {
         "reversal",
         "given_up",
         "behind",
+        "unreadable rows",
         "suspended",
     ),
     "quiet": (

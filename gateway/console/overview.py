@@ -1,4 +1,4 @@
-"""The overview page. `doctor` shows the same troubles."""
+"""The overview page."""
 
 from dataclasses import dataclass
 
@@ -10,8 +10,6 @@ from gateway.console.visit import Page, Visit
 from gateway.inbound.reconciling import Status
 from gateway.providers.model import Outcome
 from gateway.services import Services
-
-__all__ = ["gather_overview", "show_overview", "troubles"]
 
 
 @dataclass(frozen=True)
@@ -68,4 +66,6 @@ def _books_state(services: Services, status: Status) -> str:
         return "skipped" if status.skipped else "not checked"
     if is_behind(services, status):
         return "behind"
+    if status.unreadable_since and not status.failure:
+        return "unreadable rows"
     return "failing" if status.failure else "agreed" if status.agreed_until else "first sweep"

@@ -10,6 +10,7 @@ from gateway.console.filters import approval_url, counted, of_source, span, with
 from gateway.inbound.reconciling import Status
 from gateway.inbound.report import UNVERIFIED
 from gateway.providers.model import Outcome
+from gateway.providers.payload import timestamp
 from gateway.providers.webhooks import WebhookState
 from gateway.services import Services
 
@@ -149,7 +150,7 @@ def _provider(services: Services, name: str, overview: Overview) -> Iterator[Tro
 
 
 def is_behind(services: Services, status: Status) -> bool:
-    age = (now_ms() - (status.agreed_until or status.since or now_ms())) / 1000
+    age = (now_ms() - (status.swept_until or status.since or now_ms())) / 1000
     return status.on and age > _SWEEPS_MISSED * (services.settings.reconcile.interval or 0) + OVERDUE_SECONDS
 
 
@@ -157,14 +158,16 @@ def _reconciling(services: Services, name: str, status: Status) -> Iterator[Trou
     if status.skipped:
         yield Trouble(f"{name}: reconciling skips it", status.skipped, grave=False)
     if is_behind(services, status):
-        age = span((now_ms() - (status.agreed_until or status.since or 0)) / 1000)
+        age = span((now_ms() - (status.swept_until or status.since or 0)) / 1000)
         cause = f"The cause: {status.failure}." if status.failure else "Run `custody-gateway doctor`."
         yield Trouble(f"{name}: reconciling is behind", f"The last {age} are not checked. {cause}")
     elif status.failure:
         yield Trouble(f"{name}: a sweep failed", f"The cause: {status.failure}.", grave=False)
-    if unreadable := sum(swept.tally.unreadable for swept in (status.last, status.last_look_back) if swept):
-        title = f"{name}: a sweep could not read {counted(unreadable, 'row')}"
-        yield Trouble(title, "See whether the provider changed its format.", grave=False)
+    if since := timestamp(status.unreadable_since):
+        provider, _, account = name.partition("/")
+        command = f"custody-gateway reconcile {provider} --since {since}" + (account and f" --account {account}")
+        advice = f"A decision may be missing. See whether the provider changed its format, and then run `{command}`."
+        yield Trouble(f"{name}: a sweep could not read rows, the oldest from {since}", advice, grave=False)
     if status.webhook and status.webhook.problems:
         is_off = status.webhook.state in (WebhookState.DISABLED, WebhookState.SUSPENDED)
         yield Trouble(f"{name}: its webhook needs attention", " ".join(status.webhook.problems), grave=is_off)

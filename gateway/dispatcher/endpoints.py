@@ -5,6 +5,7 @@ import contextlib
 import secrets
 from collections.abc import Callable
 from typing import Annotated, Literal
+from urllib.parse import urlsplit
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 from msgspec.structs import replace
@@ -165,6 +166,10 @@ class EndpointBook:
             "headers": UNSET if change.headers is UNSET else seal_headers(change.headers, self._master, old.id),
         }
         new = replace(old, **{name: value for name, value in given.items() if value is not UNSET})
+        if old.headers and change.headers is UNSET and _origin(new.url) != _origin(old.url):
+            # Or whoever may change a URL could have the sealed values sent to a server of their own.
+            message = "The endpoint's headers are not carried over to another scheme, host or port."
+            raise Refusal(400, "HEADERS_REQUIRED", message, "Give headers in the same change. {} removes them.")
         if change.disabled is not UNSET:
             new.disabled_reason, new.auto_disabled = f"disabled by {who}" if change.disabled else None, False
         if not new.disabled_reason:
@@ -216,6 +221,11 @@ class EndpointBook:
                 "Use a public https URL with no credentials. In development, OUTBOUND_ALLOW_LOOPBACK=1 allows loopback."
             )
             raise Refusal(400, "URL_BLOCKED", f"The URL is refused: {blocked.strerror}.", fix) from None
+
+
+def _origin(url: str) -> tuple[str, str | None, int]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)
 
 
 def _check_resumable(endpoint: Endpoint) -> None:

@@ -36,6 +36,12 @@ def bound(host: str, port: int, settings_to_change: str) -> Iterator[socket.sock
 
 def url_of(listener: socket.socket, settings: Settings) -> str:
     host, port = listener.getsockname()[:2]
+    return own_url(host, port, settings)
+
+
+def own_url(host: str, port: int, settings: Settings) -> str:
+    """Where this machine reaches a gateway that listens on that address."""
+    host = host.strip("[]")
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     scheme = "https" if settings.gateway.tls_cert else "http"
     return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"

@@ -19,9 +19,9 @@ from gateway.store.link import Link
 from gateway.store.queues import Page
 from gateway.store.scripts import Script
 
-# An application does these all day, so they have a shelf of their own and cannot push out what people did.
-ROUTINE_ACTIONS = ("register_approval", "publish_event")
-BOUNDS = {"routine": 20_000, "other": 100_000}
+# Each shelf has its own bound, so that what is done all day, or with a key that cannot write, pushes out no change.
+BOUNDS = {"routine": 20_000, "readings": 100_000, "sign-ins": 20_000, "other": 100_000}
+_SHELVES = {"register_approval": "routine", "publish_event": "routine", "sign_in": "sign-ins", "sign_out": "sign-ins"}
 MAX_WAITING = 1000
 MAX_PER_TARGET = 1000
 MAX_TEXT = 600
@@ -53,6 +53,7 @@ class Entry(Struct, omit_defaults=True):
     target: str | None = None
     fields: list[str] = []
     details: dict[str, str | int | bool] = {}
+    reading: bool = False
 
 
 class Selection(Struct, frozen=True):
@@ -91,6 +92,7 @@ class Audit:
     async def record_reading(self, actor: Actor, action: str, target: str | None) -> None:
         """For a body that is about to be shown. It raises StoreUnavailable, and then the body must not be shown."""
         entry = _entry(actor, action, target, (), {})
+        entry.reading = True
         await self.write(entry)
         _log(entry)
 
@@ -102,7 +104,7 @@ class Audit:
 
     async def write(self, entry: Entry) -> bool:
         """False if it was there already."""
-        shelf = "routine" if entry.action in ROUTINE_ACTIONS else "other"
+        shelf = "readings" if entry.reading else _SHELVES.get(entry.action, "other")
         return bool(await self._link.run(_RECORD, msgspec.json.encode(entry), shelf, BOUNDS[shelf], durable=True))
 
     async def page(self, chosen: Selection, offset: int, limit: int) -> Page[Entry]:

@@ -21,6 +21,7 @@ from gateway.store.queues import milliseconds
 from gateway.store.scripts import Script
 
 LEASE = 10.0
+MAX_UNREADABLE = 100
 _CLAIM, _HOLD, _TURN = Script("claim_sweep"), Script("hold_sweep"), Script("sweep_turn")
 
 
@@ -128,6 +129,21 @@ class Sweeps:
 
     async def marked_off(self) -> Mapping[str, int]:
         return await damage.numbers(self._link, "sweeps-off")
+
+    async def unreadable(self, source: str) -> list[int]:
+        """The times of rows that sweeps could not read, oldest first."""
+        members = await damage.read(self._link, f"sweeps-unreadable:{source}", "zset", "ZRANGE", 0, -1)
+        return [int(member) for member in members if member.isdigit()]
+
+    async def note_unreadable(self, source: str, moment: int) -> None:
+        """Past the bound, the oldest stands for those that follow it. The newest may postdate a command under way."""
+        known = await self.unreadable(source)
+        await self._link.command("ZADD", f"{self._link.prefix}sweeps-unreadable:{source}", moment, moment)
+        await self.forget_unreadable(source, sorted({*known, moment})[1 : 1 - MAX_UNREADABLE])
+
+    async def forget_unreadable(self, source: str, moments: Collection[int]) -> None:
+        if moments:
+            await self._link.command("ZREM", f"{self._link.prefix}sweeps-unreadable:{source}", *moments)
 
     async def take_turn(self, source: str, per_minute: int, burst: int) -> float:
         """Spends one request of the source's rate and returns 0, or returns the seconds to wait before asking again."""

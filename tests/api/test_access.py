@@ -1,12 +1,15 @@
 """API keys, proxies and allowlists."""
 
+import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from starlette.requests import Request
 
 from gateway import testing
-from gateway.api.auth import FAILURES_PER_MINUTE, TURN_SECONDS
+from gateway.api.auth import FAILURES_PER_MINUTE, TURN_SECONDS, Keyring
+from gateway.settings.schema import ApiKey
 from tests.support import calls
 from tests.support.processes import API_KEY, wait_for
 
@@ -79,3 +82,20 @@ def test_a_flood_of_forgeries_is_counted_but_fills_neither_the_log_nor_the_store
     assert sum(store.client.memory_usage(key) for key in store.client.scan_iter("*callback*")) < 20_000
     assert store.client.keys("*approval*") == store.client.keys("*event*") == []
     assert gateway.metric('quarantine_dropped_total{provider="dfns"}') > 500
+
+
+@pytest.mark.anyio
+async def test_a_right_key_gets_in_when_the_queue_of_guesses_is_full():
+    keyring, request = (
+        Keyring([ApiKey("ops", API_KEY, ("read",))]),
+        Request({"type": "http", "client": ("192.0.2.7", 1)}),
+    )
+    guesses = [asyncio.create_task(keyring.identify_in_turn("guess", request)) for _ in range(130)]
+    await asyncio.wait(guesses[-1:])
+    try:
+        assert guesses[-1].exception().status == 429
+        assert (await keyring.identify_in_turn(API_KEY, request)).name == "ops"
+    finally:
+        for guess in guesses:
+            guess.cancel()
+        await asyncio.gather(*guesses, return_exceptions=True)

@@ -1,6 +1,7 @@
 """The audit trail."""
 
 import json
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -93,3 +94,46 @@ async def test_routine_entries_push_out_only_each_other_and_an_outage_loses_no_c
     page = await store.audit.page(audit.Selection(who="ops"), 0, 50)
     assert [entry.action for entry in page.items] == ["disable_endpoint", "rotate_secret"]
     await store.link.close()
+
+
+@pytest.mark.anyio
+async def test_readings_and_sign_ins_push_out_only_their_own_kind(lab, monkeypatch):
+    monkeypatch.setattr(audit, "BOUNDS", dict.fromkeys(audit.BOUNDS, 2))
+    store, actor = Store(Link(lab.store().url, "custody"), 60), audit.Actor("ops", audit.Via.API, None)
+    await store.audit.record(actor, "rotate_secret", "whe_1")
+    for number in range(3):
+        await store.audit.record_reading(actor, "read_callback_body", f"cb_{number}")
+    for action in ("sign_in", "sign_out") * 2:
+        await store.audit.record(actor, action)
+    kept = [entry.target or entry.action for entry in (await store.audit.page(audit.Selection(), 0, 50)).items]
+    assert kept == ["sign_out", "sign_in", "cb_2", "cb_1", "whe_1"]
+    await store.link.close()
+
+
+def test_a_recheck_and_a_purge_are_recorded_with_what_was_in_force(gateway):
+    body = {"ignoreTime": False, "outcome": None, "filter": {"provider": "dfns"}}
+    gateway.data("POST", "/callbacks/rechecks?ignoreTime=true&filter[outcome]=foreign", body)
+    gateway.data("POST", "/callbacks/purges?filter[provider]=dfns", {"provider": None})
+    assert [entry["details"] for entry in entries(gateway)[:2]] == [
+        {"provider": "dfns", "purged": 0},
+        {"provider": "dfns", "outcome": "foreign", "ignoreTime": True, "checked": 0, "released": 0},
+    ]
+
+
+def test_a_command_takes_an_age_for_a_time(gateway):
+    assert gateway.command("callbacks", "recheck", "--since", "3d", "--until", "2999-01-01").returncode == 0
+    details = entries(gateway, action="recheck_callbacks")[0]["details"]
+    assert (datetime.now(UTC) - datetime.fromisoformat(details["since"])) // timedelta(hours=1) == 72
+    assert details["until"] == "2999-01-01T00:00:00Z"
+
+
+def test_headers_do_not_follow_an_endpoint_to_another_origin(gateway, module_lab):
+    first, second = module_lab.stand_in().url, module_lab.stand_in().url
+    path = "/webhooks/" + gateway.data("POST", "/webhooks", {"url": first, "headers": {"X-Token": "hush"}})["id"]
+    assert gateway.data("PATCH", path, {"url": first + "/moved"})["headerNames"]
+    refused = gateway.api("PATCH", path, {"url": second})
+    assert (refused.status_code, "HEADERS_REQUIRED" in refused.text) == (400, True)
+    assert gateway.data("GET", path)["url"] == first + "/moved"
+    assert gateway.data("PATCH", path, {"url": second, "headers": {"X-Token": "new"}})["headerNames"]
+    assert not gateway.data("PATCH", path, {"url": first, "headers": {}})["headerNames"]
+    assert gateway.data("PATCH", path, {"url": second})["url"] == second

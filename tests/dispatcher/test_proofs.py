@@ -6,9 +6,10 @@ import pytest
 from click.testing import CliRunner
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from gateway.cli.keys import verify_proof
+from gateway.cli.proofs import verify_proof
 from gateway.dispatcher.proofs import public_jwks, tree_hash
 from gateway.receiver import make_receipt
+from gateway.settings.generated import new_master_key
 from tests.dispatcher.subscribers import Subscriber, in_turn, refusal
 from tests.support import calls
 
@@ -91,6 +92,16 @@ def test_the_command_takes_a_saved_answer(gateway, journey, tmp_path):
     (tmp_path / "proof.json").write_text(json.dumps(journey[0]))
     done = gateway.command("verify-proof", tmp_path / "proof.json")
     assert (done.returncode, "is valid" in done.stdout) == (0, True), done.stderr
+
+
+def test_the_command_knows_the_previous_master_key_and_points_to_jwks_for_another(gateway, journey, tmp_path):
+    (file := tmp_path / "proof.json").write_text(json.dumps(journey[0]))
+    rolled = {"GATEWAY_MASTER_KEY": new_master_key()}
+    previous = next(gateway.folder.rglob("master.key")).read_text().strip()
+    done = gateway.command("verify-proof", file, **rolled, GATEWAY_MASTER_KEY_PREVIOUS=previous)
+    assert (done.returncode, "is valid" in done.stdout) == (0, True), done.stderr
+    done = gateway.command("verify-proof", file, **rolled)
+    assert (done.returncode, "--jwks" in done.stderr, "NOT valid" in done.stderr) == (1, True, False)
 
 
 def test_any_change_fails(journey, verdict):

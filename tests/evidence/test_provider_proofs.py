@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from gateway import testing
-from gateway.cli.keys import verify_proof
+from gateway.cli.proofs import verify_proof
 from gateway.dispatcher.proof_evidence import verify_evidence
 from gateway.dispatcher.proofs import InvalidProof, Proof
 from gateway.providers.model import content_hash

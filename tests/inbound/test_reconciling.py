@@ -30,7 +30,7 @@ def happen(api, subject=None, at=None):
     if isinstance(api, provider_apis.FireblocksApi):
         return subject, api.put(subject, "COMPLETED", lastUpdated=at)
     if isinstance(api, provider_apis.DfnsApi):
-        return subject, api.add(testing.dfns_event(subject) | {"date": timestamp(at)})
+        return subject, api.add(testing.dfns_event(subject) | {"date": timestamp(at), "timestampSent": at // 1000})
     return subject, api.add(testing.ripple_event(subject, domain_id=DOMAIN) | {"savedAt": timestamp(at)})
 
 
@@ -175,6 +175,7 @@ def test_the_webhooks_state_reaches_metrics_and_doctor(world):
     apis["fireblocks"].webhook["status"] = "SUSPENDED"
     apis["ripple"].webhook["supportedEventTypes"] = ["IntentUpdated", "IntentClosed"]
     apis["dfns"].webhook["events"] = ["wallet.signature.signed", "wallet.signature.rejected", "wallet.signature.failed"]
+    wait_for(lambda: gateway.metric('webhook_state{provider="fireblocks",state="suspended"}'))
     said = gateway.command("doctor", DFNS_TRACK="transfers").stdout
     for words in (
         "is suspended",
@@ -184,7 +185,7 @@ def test_the_webhooks_state_reaches_metrics_and_doctor(world):
     ):
         assert words in said
     assert "wallet.signature" not in said
-    wait_for(lambda: gateway.metric('webhook_state{provider="fireblocks",state="suspended"}'))
+    assert said.count("is suspended") == 1
     wait_for(lambda: gateway.metric('webhook_problems{provider="ripple"}'))
 
 
@@ -203,6 +204,43 @@ def test_the_command_reaches_back_and_a_dry_run_changes_nothing(world):
     )
 
 
+def test_an_unreadable_row_holds_the_agreed_time_until_the_command_has_read_it(world):
+    api, gateway, at = world.apis["dfns"], world.gateway, now_ms()
+    sweeps = 'sweeps_total{provider="dfns",result="ok"}'
+
+    def list_only(*items):
+        api.fault = lambda request: (200, {"items": items}) if "/events?" in request.path else api.usual_answer(request)
+        before = gateway.metric(sweeps)
+        wait_for(lambda: gateway.metric(sweeps) >= before + 2)
+
+    def reconcile(since, *more):
+        return gateway.command("reconcile", "dfns", "--since", timestamp(since), *more).stdout
+
+    row = testing.dfns_event(subject := new_subject()) | {"date": timestamp(at)}
+    list_only(row | {"data": {}})
+    assert "still cannot be read" in reconcile(at)
+    list_only()  # The row has left the sweeps' reach.
+    reconcile(at + 1)
+    assert agreed_until(gateway, "dfns") == pytest.approx(at / 1000, abs=0.001, rel=0)
+    assert f"reconcile dfns --since {timestamp(at)}" in gateway.command("doctor").stdout
+    list_only(row)
+    reconcile(at)
+    wait_for_sweep(gateway, "dfns")
+    assert decisions(world.monitor, subject) == ["approved"]
+    api.fault = None
+
+
+def test_a_sweep_that_cannot_record_reports_a_failure(world):
+    api, client = world.apis["dfns"], world.store.client
+    client.config_set("maxmemory", 1)
+    subject, _ = happen(api)
+    try:
+        wait_for(lambda: "store is unavailable" in str(client.hget("{custody}:sweeps", "dfns:events")))
+    finally:
+        client.config_set("maxmemory", 0)
+    wait_for(lambda: world.monitor.signals(subject))
+
+
 def test_the_place_outlives_a_stop_and_a_store_outage_but_not_being_turned_off(lab):
     api, monitor, store = provider_apis.DfnsApi(lab), lab.stand_in(), lab.store()
     gateway = lab.gateway(MONITOR_URL=monitor.url, GATEWAY_REDIS_URL=store.url, **settings_of(api), **FAST)
@@ -210,6 +248,11 @@ def test_the_place_outlives_a_stop_and_a_store_outage_but_not_being_turned_off(l
     assert {line["provider"] for line in gateway.logged("reconciling skips a provider")} == {"ripple", "fireblocks"}
     gateway.stop()
     while_down, _ = happen(api)
+    token = gateway.settings.pop("DFNS_API_TOKEN")  # A slip, which does not turn reconciling off.
+    gateway.start()
+    assert gateway.metric('reconcile_skipped{provider="dfns"}') == 1
+    gateway.stop()
+    gateway.settings["DFNS_API_TOKEN"] = token
     gateway.start()
     wait_for(lambda: monitor.signals(while_down))
 

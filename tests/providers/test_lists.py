@@ -13,7 +13,7 @@ from gateway.providers.dfns import Dfns, DfnsApi
 from gateway.providers.fireblocks import Fireblocks, FireblocksApi
 from gateway.providers.lists import DfnsEvents, FireblocksTransactions, Page, RippleEvents, Row, Trend
 from gateway.providers.model import Decision, Ignored, Outcome, Progress, Terminal
-from gateway.providers.payload import Malformed
+from gateway.providers.payload import Malformed, timestamp
 from gateway.providers.ripple import Ripple
 from tests.support import calls
 
@@ -97,3 +97,17 @@ def test_a_listed_closing_decides_nothing_by_itself(on_closed, looked_up):
     body = json.dumps({"items": [testing.ripple_event("a", event_type="IntentClosed")]}).encode()
     [row] = RippleEvents(Ripple(on_closed=on_closed), None, "d").read(body, {}).rows
     assert (type(row.event), row.event.needs_lookup) == (Progress, looked_up)
+
+
+def test_a_dfns_retry_that_keeps_an_old_date_does_not_end_the_list():
+    def row(date, sent):
+        return {"kind": "wallet.created", "date": timestamp(date), "timestampSent": sent // 1000, "data": {}}
+
+    def page_ending_with(last):
+        items = [*(row(NOW - age * 500, NOW - age * 500) for age in range(199)), last]
+        listing = DfnsEvents(Dfns(), DfnsApi("http://127.0.0.1", "token"), "wh-1")
+        return listing.read(json.dumps({"items": items, "nextPageToken": "more"}).encode(), {})
+
+    retried = page_ending_with(row(NOW - 2 * HOUR, NOW - 100_000))
+    assert (Trend().after(retried).has_passed(NOW - HOUR), len(retried.since(NOW - HOUR))) == (False, 199)
+    assert Trend().after(page_ending_with(row(NOW - 2 * HOUR, NOW - 2 * HOUR))).has_passed(NOW - HOUR)

@@ -2,9 +2,12 @@
 
 from collections.abc import AsyncIterator
 
+from msgspec.structs import replace
+
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding
 from gateway.cli.doctor.sealing import check_master_key
-from gateway.console.overview import gather_overview, troubles
+from gateway.console.figures import gather_overview
+from gateway.console.troubles import troubles
 from gateway.services import Services
 from gateway.store import StoreTooOld, StoreUnavailable, damage
 from gateway.store.durability import risks
@@ -37,6 +40,11 @@ async def check_store(services: Services) -> AsyncIterator[Finding]:
         yield Finding(FAIL, "monitor", text, "set MONITOR_URL again, or MONITOR_KIND=builtin to settle them without it")
     async for finding in check_master_key(services, endpoints):
         yield finding
+    overview = await gather_overview(services)
+    # Each provider's own check reports its webhook and its missing settings, as they are now.
+    overview.reconciled = {
+        name: replace(status, webhook=None, skipped=None) for name, status in overview.reconciled.items()
+    }
     # These are of the last minutes, and may have been mended since.
-    for trouble in troubles(services, await gather_overview(services)):
+    for trouble in troubles(services, overview):
         yield Finding(WARN, "recently", trouble.title, trouble.advice)

@@ -19,7 +19,7 @@ from gateway.inbound.report import Reporter
 from gateway.inbound.signaller import Signaller
 from gateway.inbound.sources import Source
 from gateway.providers.lists import Listing, Row
-from gateway.providers.model import Ignored, Outcome, Progress, Relay, Terminal
+from gateway.providers.model import Classified, Ignored, Outcome, Progress, Relay, Terminal
 from gateway.providers.provider import NotPollable, Verified
 from gateway.store import Store, StoreUnavailable
 from gateway.store.approvals import Claimed
@@ -58,6 +58,16 @@ def compare(approval: Approval | None, event: Terminal | Progress) -> tuple[Find
     # The same word from later on still counts: it makes stale what came between, should that yet arrive.
     before, after = approval.place, judged.approval.place
     return Finding.KNOWN, bool(after and after.order != (before.order if before else None))
+
+
+def oldest_unreadable(source: Source, rows: Sequence[Row], since: int) -> int | None:
+    """The time from which to list again to meet each row that cannot be read. One with no time may be the oldest."""
+    undated = min((row.at for row in rows if row.at), default=since)
+    return min((max(row.at or undated, 1) for row in rows if _is_unreadable(source.own(row.event))), default=None)
+
+
+def _is_unreadable(event: Classified) -> bool:
+    return isinstance(event, Ignored) and event.outcome is Outcome.MALFORMED
 
 
 def _lets_polling_start(approval: Approval, event: Progress) -> bool:
@@ -99,8 +109,7 @@ class Books:
             if isinstance(event, Terminal | Progress):
                 subjects.setdefault(source.keys_of(event.ref), {})[number] = event, row.body
             else:
-                unreadable = isinstance(event, Ignored) and event.outcome is Outcome.MALFORMED
-                findings[number] = Finding.UNREADABLE if unreadable else Finding.OTHER
+                findings[number] = Finding.UNREADABLE if _is_unreadable(event) else Finding.OTHER
 
         async def take_subject(keys: tuple[str, ...], stored: Stored | None) -> None:
             for number, (event, body) in sorted(subjects[keys].items(), key=lambda entry: _priority(entry[1][0])):

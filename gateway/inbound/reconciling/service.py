@@ -1,8 +1,7 @@
-"""Runs the sweeps and the webhook checks, each on one instance at a time, and says how they stand."""
+"""Sweeps each account's lists, and says how the account stands."""
 
 import asyncio
-import contextlib
-from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,30 +10,22 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gateway.clock import now_ms
-from gateway.inbound.provider_api import AskFailed
-from gateway.inbound.reconciling.books import Books, Finding
+from gateway.inbound.reconciling.books import Books, Finding, oldest_unreadable
+from gateway.inbound.reconciling.jobs import RETRY_SECONDS, SLOWER, as_failure, run_job
 from gateway.inbound.reconciling.plans import plan_for
 from gateway.inbound.reconciling.reader import PagesRepeat, Reader
+from gateway.inbound.reconciling.webhook_checks import WebhookChecks
 from gateway.inbound.sources import Source
 from gateway.logs import Throttle, log
 from gateway.metrics import Metrics
 from gateway.providers.lists import Listing
-from gateway.providers.webhooks import Webhook
 from gateway.settings.schema import ReconcileSettings
 from gateway.store import Store
-from gateway.store.commits import Overtaken
-from gateway.store.sweeps import LEASE, Bookmark, Hold, Sweeps, Swept, Tally, Walk, WebhookReport, queue_of
+from gateway.store.sweeps import Bookmark, Hold, Sweeps, Swept, Tally, Walk, WebhookReport
 from gateway.worker import surviving
 
 # Each sweep begins this many seconds before the last one did, for rows that a provider shows late.
 OVERLAP = 300.0
-# A look-back rests for this many intervals.
-SLOWER = 10
-WEBHOOK_SECONDS = 300.0
-RETRY_SECONDS = 60.0
-# The pulse wakes a job that is due. This is for one that the store has lost.
-IDLE_SECONDS = 30.0
-_UNREADABLE = "The webhook's state cannot be read"
 
 
 class Status(Struct, frozen=True):
@@ -43,10 +34,15 @@ class Status(Struct, frozen=True):
     on: bool = False
     skipped: str | None = None  # Why it is not swept, although RECONCILE_INTERVAL is set.
     since: int | None = None  # When it was turned on.
-    agreed_until: int | None = None  # None until a first sweep has ended.
+    swept_until: int | None = None  # None until a first sweep has ended.
+    unreadable_since: int | None = None  # The oldest row that could not be read, until the command has covered it.
     last: Swept | None = None
     last_look_back: Swept | None = None  # Fireblocks' slower sweep for late changes.
     webhook: WebhookReport | None = None  # None where the settings name no webhook.
+
+    @property
+    def agreed_until(self) -> int | None:
+        return self.swept_until and min(self.swept_until, self.unreadable_since or self.swept_until)
 
     @property
     def failure(self) -> str | None:
@@ -80,8 +76,7 @@ class Reconciling:
                     self._sweeps.append(_Sweep(sources[name], listing, OVERLAP, interval))
                 if interval and not listing.of_events:
                     self._sweeps.append(_Sweep(sources[name], listing, settings.lookback, SLOWER * interval, True))
-        self._webhook_jobs = {name: f"{name}:webhook" for name, plan in self._plans.items() if plan.webhook}
-        self._webhook_rest = min(WEBHOOK_SECONDS, SLOWER * (settings.interval or WEBHOOK_SECONDS))
+        self._webhooks = WebhookChecks(settings.interval, store, sources, self._plans)
         news = (Finding.MISSING, Finding.DIFFERENT, Finding.UNREADABLE)
         self._found = metrics.counters("reconciled", "Rows that were news.", provider=self._plans, finding=news)
         self._ended = metrics.counters("sweeps", "Sweeps of a list.", provider=self._plans, result=("ok", "failed"))
@@ -89,16 +84,11 @@ class Reconciling:
 
     async def status(self) -> dict[str, Status]:
         """For each account of a provider that decides approvals. Raises StoreUnavailable."""
-        bookmarks, reports = await asyncio.gather(
-            self._bookmarks(self._sweeps), self._records.records(self._webhook_jobs.values(), WebhookReport)
-        )
-        return {name: self._status_of(name, bookmarks, reports) for name in self._plans}
+        bookmarks, reports = await asyncio.gather(self._bookmarks(self._sweeps), self._webhooks.reports())
+        return {name: await self._status_of(name, bookmarks, reports.get(name)) for name in self._plans}
 
-    def _status_of(self, name: str, bookmarks: Mapping[str, Bookmark], reports: Mapping[str, WebhookReport]) -> Status:
+    async def _status_of(self, name: str, bookmarks: Mapping[str, Bookmark], webhook: WebhookReport | None) -> Status:
         plan, sweeps = self._plans[name], [sweep for sweep in self._sweeps if sweep.source.name == name]
-        webhook = reports.get(self._webhook_jobs[name], WebhookReport()) if plan.webhook else None
-        if plan.webhook_needs:
-            webhook = WebhookReport(problems=[f"{_UNREADABLE}. Set {plan.webhook_needs}."])
         if not sweeps:
             skipped = f"Its sweep needs {plan.sweep_needs}." if self._interval and plan.sweep_needs else None
             return Status(skipped=skipped, webhook=webhook)
@@ -106,7 +96,8 @@ class Reconciling:
         return Status(
             on=True,
             since=min(bookmark.since for bookmark in recent),
-            agreed_until=min(bookmark.agreed_until or 0 for bookmark in recent) or None,
+            swept_until=min(bookmark.agreed_until or 0 for bookmark in recent) or None,
+            unreadable_since=min(await self._records.unreadable(name), default=None),
             last=_together(recent),
             last_look_back=_together([bookmarks[sweep.job] for sweep in sweeps if sweep.looks_back]),
             webhook=webhook,
@@ -121,35 +112,18 @@ class Reconciling:
         return {job: kept[job] if job in kept and job not in was_off else Bookmark(self._started_at) for job in jobs}
 
     def work(self) -> list[Coroutine[Any, Any, None]]:
-        work = [self._mark_others_off()]
-        work += [self._run(sweep.job, sweep.rest, partial(self._sweep, sweep)) for sweep in self._sweeps]
         for name, plan in self._plans.items():
             if self._interval and plan.sweep_needs:
                 log.warning("reconciling skips a provider", provider=name, needs=plan.sweep_needs)
-            if plan.webhook:
-                check = partial(self._check_webhook, name, plan.webhook)
-                work.append(self._run(self._webhook_jobs[name], self._webhook_rest, check))
-        return work
+        work = [run_job(self._store, sweep.job, sweep.rest, partial(self._sweep, sweep)) for sweep in self._sweeps]
+        # Only an unset interval turns sweeps off. Any other setting may be missing by a slip, so the place is kept.
+        return [*(work if self._interval else [self._mark_sweeps_off()]), *self._webhooks.work()]
 
-    async def _mark_others_off(self) -> None:
-        running = {*(sweep.job for sweep in self._sweeps), *self._webhook_jobs.values()}
+    async def _mark_sweeps_off(self) -> None:
         while True:
             with surviving("reconciling"):
-                return await self._records.mark_others_off(running, self._started_at)
+                return await self._records.mark_others_off(self._webhooks.jobs.values(), self._started_at)
             await asyncio.sleep(1)
-
-    async def _run(self, job: str, rest: float, do: Callable[[Hold], Awaitable[None]]) -> None:
-        due, due_within = asyncio.Event(), 0.0  # A start may have changed the settings, so each job runs at once.
-        self._store.pulse.wake_when_due(queue_of(job), due.set)
-        while True:
-            due.clear()
-            with surviving("reconciling"), contextlib.suppress(Overtaken):
-                hold, due_within = await self._records.claim(job, due_within), rest
-                if hold:
-                    await _holding(hold, do)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(IDLE_SECONDS, max(rest, LEASE))):
-                    await due.wait()
 
     async def _sweep(self, sweep: _Sweep, hold: Hold) -> None:
         name, reader = sweep.source.name, Reader(sweep.source, self._store)
@@ -161,10 +135,13 @@ class Reconciling:
             async for rows, further in reader.pages(sweep.listing, walk):
                 tally = await self._books.take(reader, sweep.listing, rows)
                 self._count(name, tally)
+                if moment := oldest_unreadable(sweep.source, rows, walk.since):
+                    await self._records.note_unreadable(name, moment)
                 walk = replace(further, tally=walk.tally + tally)
                 if walk.cursor:
                     await hold.renew(replace(bookmark, walk=walk))
-        except AskFailed as error:
+        except Exception as cause:
+            error = as_failure(cause)
             # A cursor that the provider no longer takes would fail for ever, so the next try starts from the top.
             resumes = walk.cursor and not isinstance(error, PagesRepeat) and error.status not in (400, 404, 410, 422)
             advice = f"; {self._plans[name].list_advice}" if error.status in (401, 403, 404) else ""
@@ -187,37 +164,6 @@ class Reconciling:
         self._found[name, Finding.MISSING].inc(tally.missing)
         self._found[name, Finding.DIFFERENT].inc(tally.different)
         self._found[name, Finding.UNREADABLE].inc(tally.unreadable)
-
-    async def _check_webhook(self, name: str, webhook: Webhook, hold: Hold) -> None:
-        job, rest = self._webhook_jobs[name], self._webhook_rest
-        before = (await self._records.records([job], WebhookReport)).get(job, WebhookReport())
-        try:
-            state, problems = await Reader(self._sources[name], self._store).webhook(webhook)
-            report = WebhookReport(state, [problem.sentences for problem in problems], now_ms())
-        except AskFailed as error:
-            # What was last known still stands: a failed read must not clear an alert.
-            known = [problem for problem in before.problems if not problem.startswith(_UNREADABLE)]
-            report = replace(before, problems=[*known, self._plans[name].unreadable_webhook(error).sentences])
-            rest = min(rest, RETRY_SECONDS)
-        await hold.release(rest, report)
-        for problem in report.problems:
-            if problem not in before.problems:
-                log.warning("the webhook has a problem at the provider", provider=name, reason=problem)
-
-
-async def _holding(hold: Hold, do: Callable[[Hold], Awaitable[None]]) -> None:
-    """Renews the lease while the work goes on, and stops the work if it cannot."""
-    work = asyncio.ensure_future(do(hold))
-    try:
-        while not (await asyncio.wait([work], timeout=LEASE / 3))[0]:
-            await hold.renew()
-        work.result()
-    except BaseException:
-        work.cancel()
-        await asyncio.gather(work, return_exceptions=True)
-        with surviving("reconciling"), contextlib.suppress(Overtaken):
-            await hold.release(1)  # So that the next to try need not wait for the lease to end.
-        raise
 
 
 def _together(bookmarks: Sequence[Bookmark]) -> Swept | None:

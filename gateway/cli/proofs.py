@@ -1,8 +1,7 @@
-"""custody-gateway keygen | verify-proof"""
+"""custody-gateway verify-proof"""
 
 import contextlib
 import re
-import secrets
 from pathlib import Path
 from typing import Any, get_args
 
@@ -16,24 +15,16 @@ from cryptography.hazmat.primitives.serialization import load_pem_public_key
 from gateway.cli.common import client_settings, config_option, gateway_client, printable
 from gateway.dispatcher import proofs
 from gateway.dispatcher.proof_evidence import verify_evidence
-from gateway.masterkey import MasterKey
+from gateway.masterkey import MasterKey, public_jwk
 from gateway.providers.payload import Malformed, parse_object
-from gateway.settings.generated import new_master_key, with_master_key
+from gateway.settings.generated import with_master_key
 from gateway.textfile import read_text
-
-
-@click.command()
-def keygen() -> None:
-    """Print new keys for production, as lines for an environment file."""
-    click.echo(f"GATEWAY_API_KEY={secrets.token_urlsafe(32)}")
-    click.echo(f"GATEWAY_MASTER_KEY={new_master_key()}")
-    click.echo(f"MONITOR_SECRET=whsec_{new_master_key()}")
 
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option(
-    "--jwks", metavar="FILE|URL", help="The gateway's /.well-known/jwks.json.  [default: from the master key]"
+    "--jwks", metavar="FILE|URL", help="The gateway's /.well-known/jwks.json.  [default: from the master keys]"
 )
 @click.option(
     "--provider-key",
@@ -48,7 +39,10 @@ def verify_proof(file: Path, jwks: str | None, provider_key: Path | None, config
     provider_keys = _public_keys(provider_key) if provider_key else []
     try:
         proof = msgspec.convert(document.get("data", document), proofs.Proof)
-        proofs.verify_proof(proof, _trusted_keys(jwks, config))
+        trusted = _trusted_keys(jwks, config)
+        if not jwks:
+            _check_signer_is_known(proof, trusted)
+        proofs.verify_proof(proof, trusted)
         findings = verify_evidence(proof, provider_keys)
     except (msgspec.ValidationError, proofs.InvalidProof, UnicodeError) as error:
         raise click.ClickException(printable(f"the proof is NOT valid: {error}")) from None
@@ -84,7 +78,18 @@ def _trusted_keys(jwks: str | None, config: Path | None) -> dict[str, Any]:
         raise click.UsageError("give --jwks: a proof shows nothing without a key that you got from the gateway itself")
     master_key = with_master_key(settings, dev=True).gateway.master_key
     assert master_key is not None
-    return proofs.public_jwks(MasterKey(master_key).proof_key)
+    public_keys = MasterKey(master_key, settings.gateway.master_key_previous).public_keys.values()
+    return {"keys": [public_jwk(bytes.fromhex(key)) for key in public_keys]}
+
+
+def _check_signer_is_known(proof: proofs.Proof, own: dict[str, Any]) -> None:
+    """A proof from before an earlier change of master key may be good, so it is not called invalid."""
+    with contextlib.suppress(jwt.PyJWTError):  # Verifying it names that fault.
+        if jwt.get_unverified_header(proof.platform_signature).get("kid") not in [key["kid"] for key in own["keys"]]:
+            raise click.ClickException(
+                "the proof cannot be checked: its key is not from GATEWAY_MASTER_KEY or GATEWAY_MASTER_KEY_PREVIOUS; "
+                "give --jwks with the gateway's /.well-known/jwks.json, which also holds its earlier keys"
+            )
 
 
 def _parse(content: bytes, name: str) -> dict[str, Any]:

@@ -1,0 +1,63 @@
+"""Reads each account's webhook at its provider, and keeps what is wrong with it."""
+
+from collections.abc import Coroutine, Mapping
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from gateway.clock import now_ms
+from gateway.inbound.reconciling.jobs import RETRY_SECONDS, SLOWER, as_failure, run_job
+from gateway.inbound.reconciling.plans import Plan
+from gateway.inbound.reconciling.reader import Reader
+from gateway.inbound.sources import Source
+from gateway.logs import log
+from gateway.providers.webhooks import Webhook
+from gateway.store import Store
+from gateway.store.sweeps import Hold, Sweeps, WebhookReport
+
+WEBHOOK_SECONDS = 300.0
+_UNREADABLE = "The webhook's state cannot be read"
+
+
+class WebhookChecks:
+    def __init__(
+        self, interval: float | None, store: Store, sources: Mapping[str, Source], plans: Mapping[str, Plan]
+    ) -> None:
+        self._store, self._records, self._sources, self._plans = store, Sweeps(store.link), sources, plans
+        self._rest = min(WEBHOOK_SECONDS, SLOWER * (interval or WEBHOOK_SECONDS))
+        self.jobs = {name: f"{name}:webhook" for name, plan in plans.items() if plan.webhook}
+
+    async def reports(self) -> dict[str, WebhookReport]:
+        """For each account whose settings name a webhook."""
+        kept = await self._records.records(self.jobs.values(), WebhookReport)
+        return {name: kept.get(job, WebhookReport()) for name, job in self.jobs.items()} | {
+            name: WebhookReport(problems=[f"{_UNREADABLE}. Set {plan.webhook_needs}."])
+            for name, plan in self._plans.items()
+            if plan.webhook_needs
+        }
+
+    def work(self) -> list[Coroutine[Any, Any, None]]:
+        return [
+            run_job(self._store, self.jobs[name], self._rest, partial(self._check, name, plan.webhook))
+            for name, plan in self._plans.items()
+            if plan.webhook
+        ]
+
+    async def _check(self, name: str, webhook: Webhook, hold: Hold) -> None:
+        job, rest = self.jobs[name], self._rest
+        before = (await self._records.records([job], WebhookReport)).get(job, WebhookReport())
+        try:
+            state, problems = await Reader(self._sources[name], self._store).webhook(webhook)
+            report = WebhookReport(state, [problem.sentences for problem in problems], now_ms())
+        except Exception as error:
+            # What was last known still stands: a failed read must not clear an alert.
+            known = [problem for problem in before.problems if not problem.startswith(_UNREADABLE)]
+            report = replace(
+                before, problems=[*known, self._plans[name].unreadable_webhook(as_failure(error)).sentences]
+            )
+            rest = min(rest, RETRY_SECONDS)
+        await hold.release(rest, report)
+        for problem in report.problems:
+            if problem not in before.problems:
+                log.warning("the webhook has a problem at the provider", provider=name, reason=problem)
