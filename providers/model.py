@@ -147,7 +147,8 @@ class Ignored(Struct, frozen=True, tag="ignored"):
     reason: str
 
 
-Classified = Terminal | Progress | Relay | Ignored
+AboutApproval = Terminal | Progress
+Classified = AboutApproval | Relay | Ignored
 
 
 def digest(text: str) -> str:

@@ -142,7 +142,9 @@ class Approval(Struct, omit_defaults=True):
 
     @property
     def status(self) -> Status:
-        return Status(self.signals[0].word.decision) if self.signals else Status.PENDING
+        if not self.signals:
+            return Status.PENDING
+        return Status.APPROVED if self.signals[0].word.decision is Decision.APPROVED else Status.REJECTED
 
     @property
     def standing(self) -> Word | None:

@@ -11,7 +11,7 @@ from gateway.clock import now_us
 from gateway.inbound.sources import Source
 from gateway.masterkey import MasterKey
 from gateway.providers import signatures
-from gateway.providers.model import Classified, Ignored, Progress, Relay, Terminal, content_hash
+from gateway.providers.model import AboutApproval, Classified, Ignored, Relay, Terminal, content_hash
 from gateway.providers.provider import Call, Verified
 from gateway.store.inbox import Callback, Stage
 from gateway.store.records import Origin
@@ -106,6 +106,6 @@ def _about(callback: Callback, *events: Classified) -> Callback:
     for event in events:
         if not isinstance(event, Ignored):
             callback.event_type = event.event_type
-        if isinstance(event, Terminal | Progress):
+        if isinstance(event, AboutApproval):
             callback.subject_id, callback.domain_id = event.ref.subject_id, event.ref.domain_id
     return callback

@@ -1,5 +1,7 @@
 """Writes one arrival to the store, with its callback, in one step. It raises if the store is away."""
 
+from __future__ import annotations  # Or the nested functions' would be worked out at each callback.
+
 from msgspec import Struct
 
 from gateway.approvals import watching
@@ -12,7 +14,7 @@ from gateway.inbound.report import Handled, Reporter
 from gateway.inbound.signaller import Signaller
 from gateway.inbound.sources import Source
 from gateway.inbound.waiters import Waiters
-from gateway.providers.model import Ignored, Outcome, Progress, Relay, Terminal
+from gateway.providers.model import AboutApproval, Ignored, Outcome, Progress, Relay, Terminal
 from gateway.store import Store
 from gateway.store.commits import Overtaken, Stored
 from gateway.store.inbox import FROM_STRANGERS, Callback, Filing, Shelf, Stage
@@ -38,7 +40,7 @@ class Recorder:
         if whole := event if isinstance(event, Relay) else arrival.relay:
             outcome = await self._store.events.relay(source.provider.name, whole, arrival.origin)
             relayed = Ignored(outcome, whole.event_type)
-        if isinstance(event, Terminal | Progress) and event.untracked:
+        if isinstance(event, AboutApproval) and event.untracked:
             known = known or await self._store.approvals.load(source.keys_of(event.ref))
             event = event if known else UNTRACKED
         match event:

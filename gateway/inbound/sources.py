@@ -15,7 +15,15 @@ from gateway.inbound.provider_api import ProviderApi
 from gateway.providers.dfns import Dfns, DfnsApi
 from gateway.providers.fireblocks import Fireblocks, FireblocksApi
 from gateway.providers.kulipa import Kulipa
-from gateway.providers.model import ApprovalRef, Classified, Ignored, Outcome, Progress, Relay, Terminal, source_name
+from gateway.providers.model import (
+    AboutApproval,
+    ApprovalRef,
+    Classified,
+    Ignored,
+    Outcome,
+    Relay,
+    source_name,
+)
 from gateway.providers.payload import Malformed
 from gateway.providers.provider import PollApi, Provider, Verified
 from gateway.providers.resolvedb import ResolveDb
@@ -76,7 +84,7 @@ class Source:
 
     def own(self, event: Classified) -> Classified:
         """The event as this account's. A provider's module knows nothing of accounts."""
-        if self.account_name and isinstance(event, Terminal | Progress):
+        if self.account_name and isinstance(event, AboutApproval):
             return replace(event, ref=replace(event.ref, account=self.account_name))
         return event
 

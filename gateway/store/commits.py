@@ -1,5 +1,7 @@
 """Commits what a rule made of an approval, if the approval is still as the rule saw it. If not, the rule runs again."""
 
+from __future__ import annotations  # Or the nested function's would be worked out at each commit.
+
 import asyncio
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
@@ -19,6 +21,7 @@ from gateway.store.link import Link, NotReplicated
 from gateway.store.queues import milliseconds
 from gateway.store.records import NewEvent, Origin
 from gateway.store.scripts import Script, blob
+from gateway.store.sharing import SharedScript
 
 C = TypeVar("C", bound=Change)
 MAX_TRIES = 32
@@ -35,6 +38,7 @@ class Overtaken(Exception):
 class Stored(Struct, frozen=True):
     approval: Approval
     document: bytes  # Its version.
+    listing: documents.Listing | None = None  # Known where this process wrote it.
 
 
 class Lease(Struct, frozen=True, array_like=True):
@@ -73,6 +77,7 @@ def polls_of(source: str) -> str:
 class Commits:
     def __init__(self, link: Link, on_event: Callable[[], None], sources: Sequence[str]) -> None:
         self._link, self._on_event = link, on_event
+        self._commit_script, self._when_full_script = SharedScript(link, _COMMIT), SharedScript(link, _COMMIT_WHEN_FULL)
         facets = [f"approvals:{facet}" for facet in documents.facets(sources, Status, Dispatch)]
         self.indexes = [*facets, "approvals:reversed", "unsettled", "expiring"]
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -110,7 +115,7 @@ class Commits:
 
         A `durable` change waits for replicas. One that finishes work or frees memory is written even `when_full`.
         """
-        script = _COMMIT_WHEN_FULL if when_full else _COMMIT
+        script = self._when_full_script if when_full else self._commit_script
 
         async def attempt(stored: Stored | None, *, assumed: bool = False) -> Committed[C] | Stored | None:
             change = rule(stored.approval if stored else None)
@@ -141,11 +146,11 @@ class Commits:
         raise StoreUnavailable("other instances keep changing the approval")
 
     async def _commit(
-        self, script: Script, plan: Plan, done: Committed[C], durable: bool
+        self, script: SharedScript, plan: Plan, done: Committed[C], durable: bool
     ) -> Committed[C] | Stored | None:
         """What was committed, or else the record as it is now."""
         try:
-            reply = await self._link.run(script, _pack(plan), durable=durable)
+            reply = await script.run(_pack(plan), durable=durable)
         except NotReplicated as shortfall:
             reply, done.replicated = shortfall.reply, False
         if reply[0] == b"done":
@@ -162,7 +167,7 @@ def _written(approval: Approval | None) -> Stored | None:
     if approval is None:
         return None
     approval.queued_at = (approval.queued_at or approval.updated_at) if approval.next_signal else None
-    return Stored(approval, documents.encode(approval))
+    return Stored(approval, documents.encode(approval), documents.listing(approval))
 
 
 def _plan(
@@ -176,8 +181,9 @@ def _plan(
         plan.absent = next((key for key in keys if key != subject.key), None)
     if after and written:
         plan.record, plan.expires_at = blob(written.document), after.marked_until
-        plan.events = [_draft(after, announcement, origin) for announcement in change.announcements]
-    old, new = documents.listing(before), documents.listing(after)
+    if after and change.announcements:
+        plan.events = _drafts(after, change.announcements, origin)
+    old, new = _listing(stored), _listing(written)
     plan.unlist = [entry for entry in old if entry not in new]
     plan.enlist = [(*entry, score) for entry, score in new.items() if old.get(entry) != score]
     if before:
@@ -188,6 +194,10 @@ def _plan(
     return plan
 
 
+def _listing(stored: Stored | None) -> documents.Listing:
+    return (stored.listing or documents.listing(stored.approval)) if stored else {}
+
+
 def _add_turn(plan: Plan, queue: str, turn: Turn | None, was_queued: bool, is_queued: bool) -> None:
     if is_queued and turn:
         plan.turns.append((queue, turn.move, milliseconds(turn.seconds) if turn.seconds else 0))
@@ -195,15 +205,18 @@ def _add_turn(plan: Plan, queue: str, turn: Turn | None, was_queued: bool, is_qu
         plan.turns.append((queue, Move.REMOVE, 0))
 
 
-def _draft(approval: Approval, announcement: Announcement, origin: Origin | None) -> Draft:
+def _drafts(approval: Approval, announcements: list[Announcement], origin: Origin | None) -> list[Draft]:
     ref = approval.ref
     related = {"provider": ref.provider, "subjectId": ref.subject_id}
     if ref.domain_id:
         related["domainId"] = ref.domain_id
     if ref.account:
         related["account"] = ref.account
-    members = event_members(related, msgspec.json.encode(announcement.payload), supersedes=announcement.supersedes)
-    return draft_of(NewEvent(announcement.id, announcement.type, members, approval.request_key), origin)
+    drafts = []
+    for event in announcements:
+        members = event_members(related, event.payload, supersedes=event.supersedes)
+        drafts.append(draft_of(NewEvent(event.id, event.type, members, approval.request_key), origin))
+    return drafts
 
 
 def _stored(document: bytes) -> Stored:

@@ -3,6 +3,7 @@
 import hashlib
 import zlib
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import product
 
 import msgspec
@@ -32,6 +33,7 @@ def decode(document: bytes) -> Approval:
     return _decode(document)
 
 
+@lru_cache(1024)  # A decision asks for its subject's several times.
 def search_term(text: str) -> str:
     return hashlib.sha1(text.encode(errors="replace"), usedforsecurity=False).hexdigest()[:TERM_LENGTH]
 
@@ -63,9 +65,9 @@ def searchable(approval: Approval) -> list[str]:
     return texts
 
 
-def listing(approval: Approval | None) -> Listing:
+def listing(approval: Approval) -> Listing:
     """A mark is in no index."""
-    if approval is None or approval.marked_until is not None:
+    if approval.marked_until is not None:
         return {}
     key = approval.key
     entries = {("search", search_term(text) + key): 0 for text in searchable(approval)}

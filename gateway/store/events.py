@@ -38,10 +38,11 @@ def sortable(number: int) -> str:
     return f"{number - LOWEST_SEQUENCE:020}"
 
 
-def event_members(related: Mapping[str, object], payload: bytes, **others: object) -> str:
-    """The members of an envelope that follow `request`, as JSON text."""
+def event_members(related: Mapping[str, object], payload: object, **others: object) -> str:
+    """The members of an envelope that follow `request`, as JSON text. A payload in bytes is JSON already."""
     members = {name: value for name, value in others.items() if value is not None}
-    return msgspec.json.encode(members | {"related": related, "payload": msgspec.Raw(payload)})[1:-1].decode()
+    members["related"], members["payload"] = related, msgspec.Raw(payload) if isinstance(payload, bytes) else payload
+    return msgspec.json.encode(members)[1:-1].decode()
 
 
 class Draft(Record):

@@ -16,6 +16,7 @@ from gateway.store.documents import TERM_LENGTH, search_term
 from gateway.store.link import Link
 from gateway.store.queues import Page
 from gateway.store.scripts import Script, blob
+from gateway.store.sharing import SharedScript
 
 # What a recheck can heal.
 QUARANTINED = (Outcome.BAD_SIGNATURE, Outcome.UNVERIFIABLE, Outcome.FOREIGN, Outcome.FORBIDDEN)
@@ -119,7 +120,7 @@ def share_of(client: str | None) -> str:
 
 class Inbox:
     def __init__(self, link: Link, inbox_bytes: int, quarantine_bytes: int) -> None:
-        self._link = link
+        self._link, self._file = link, SharedScript(link, _FILE)
         self._budgets = {Shelf.APPROVAL: 0, Shelf.INBOX: inbox_bytes, Shelf.QUARANTINE: quarantine_bytes}
 
     def filing(self, callback: Callback, *, replaces: Shelf | None = None, pem: str | None = None) -> Filing | None:
@@ -143,7 +144,7 @@ class Inbox:
 
     async def file(self, filing: Filing | None) -> bool:
         """False if what it was to replace is no longer there."""
-        return filing is None or bool(await self._link.run(_FILE, _pack(filing)))
+        return filing is None or bool(await self._file.run(_pack(filing)))
 
     async def get(self, callback_id: str) -> Callback | None:
         return next(iter(await self._load([callback_id])), None)

@@ -1,7 +1,8 @@
 #!lua
 -- Writes an approval with its indexes, events, callback and queue entries, all or nothing, if it is still as the
--- caller read it. ARGV[1] is a `Plan` of gateway/store/commits.py. Returns {'done', lease token or 0},
+-- caller read it. Each argument is a `Plan` of gateway/store/commits.py. Its reply is
+-- {'done', lease token or 0},
 -- {'changed', key, the record or nil}, {'overtaken'} if the caller's lease has passed on, or {'gone'} if the callback
 -- to release has left the quarantine.
--- uses: base, damage, queue, events, inbox, commit
-return commit(cmsgpack.unpack(ARGV[1]))
+-- uses: base, damage, queue, events, inbox, commit, shared
+return for_each_caller(commit)

@@ -1,4 +1,4 @@
 #!lua
--- Keeps a callback that changes no approval. Returns 1, or nil if what it was to replace is not there.
--- uses: base, damage, inbox
-return file_callback(cmsgpack.unpack(ARGV[1]))
+-- Keeps callbacks that change no approval. Each reply is 1, or nil if what it was to replace is not there.
+-- uses: base, damage, inbox, shared
+return for_each_caller(file_callback)
