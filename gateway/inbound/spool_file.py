@@ -56,7 +56,7 @@ class SpoolFile:
     def adopt(cls, path: Path) -> "SpoolFile | None":
         """None if a living worker has it, or has just finished with it."""
         try:
-            file = path.open("rb")
+            file = path.open("r+b")  # NFS gives an exclusive lock only to a file that is open for writing.
         except FileNotFoundError:
             return None
         try:
