@@ -82,6 +82,7 @@ def _base(newer: Approval, older: Approval, held: Approval) -> Approval:
 
 
 def _join_facts(approval: Approval, rest: Approval) -> None:
+    approval.lost_revision = max(approval.lost_revision, rest.lost_revision)
     if approval.marked_until is not None or rest.marked_until is not None:
         return
     if rest.registered and not approval.registered:

@@ -1,5 +1,6 @@
 """An approval, as the store keeps it. Times are milliseconds since the epoch, and a `rank` is microseconds."""
 
+import re
 from enum import StrEnum
 from typing import TypeVar
 
@@ -128,6 +129,8 @@ class Approval(Struct, omit_defaults=True):
     dismissed: bool = False
     # The `id` of the provider's own spelling, where `ref` has another. Decision ids come from it.
     known_as: str | None = None
+    # Where an earlier record was damaged: the highest revision that a monitor may have had from it.
+    lost_revision: int = 0
 
     event_id: str | None = None  # The `custody.approval.final` that stands.
     outcome_id: str | None = None  # The `custody.outcome.final` that stands.
@@ -213,6 +216,12 @@ class Approval(Struct, omit_defaults=True):
 
 def new_approval(key: str, ref: ApprovalRef, now_us: int) -> Approval:
     return Approval(key, ref, now_us, now_us // 1000)
+
+
+def in_place_of(damaged: bytes, fresh: Approval) -> Approval:
+    """An empty approval that counts its revisions on from a damaged record's. The damage may have hidden the last."""
+    highest = max(map(int, re.findall(rb'"revision":(\d{1,6})', damaged)), default=1)
+    return replace(new_approval(fresh.key, fresh.ref, fresh.rank), lost_revision=highest + 1)
 
 
 def bounded(items: list[T], limit: int) -> list[T]:

@@ -153,6 +153,10 @@ def _take_word(result: Judgement, before: Approval, heard: Heard, policy: Policy
     if standing is None and heard.known_as != approval.ref.id:
         # Without the store only the provider's spelling is known, and under two ids a monitor could pay twice.
         approval.known_as = heard.known_as
+    if revises and word.revision <= approval.lost_revision:
+        if standing is None:
+            owe(result, word)  # The monitor may have had nothing yet.
+        word = replace(word, revision=approval.lost_revision + 1)
 
     if standing and not revises and standing.final and not word.final:
         owe(result, replace(word, final=True))  # A higher sequence, which takes nothing back.

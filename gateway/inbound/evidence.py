@@ -16,9 +16,6 @@ from gateway.providers.provider import Call, Verified
 from gateway.store.inbox import Callback, Stage
 from gateway.store.records import Origin
 
-# A window of 8 KiB holds any usual event, and takes a fraction of the time to set up.
-_LEVEL, _WINDOW = 1, -13
-
 
 class Content(Struct, frozen=True, array_like=True):
     """The exact bytes that came, and the headers that their signature is checked by."""
@@ -85,7 +82,9 @@ class Evidence:
             callback_id, rank, source.provider.name, source.account_name, stage, client, len(content.body)
         )
         if self.keep_bodies and content.body:
-            packed = zlib.compress(_encode(content), _LEVEL, _WINDOW)
+            # A window of 8 KiB holds any usual event, and small tables take a fraction of the time to set up.
+            packer = zlib.compressobj(1, wbits=-13, memLevel=4)
+            packed = packer.compress(_encode(content)) + packer.flush()
             callback.sealed = self._master.seal_bytes(packed, owner_of(callback))
         return callback
 

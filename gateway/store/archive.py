@@ -15,6 +15,7 @@ from gateway.store.audit import Entry
 from gateway.store.format import FORMAT_VERSION
 from gateway.store.keys import KeyRecord
 from gateway.store.link import Link
+from gateway.store.packing import unpack
 from gateway.store.records import Attempt, Endpoint, Job, Receipt, Replay
 from gateway.store.scripts import Script
 
@@ -113,7 +114,8 @@ async def _records(link: Link, kind: str) -> AsyncIterator[_Found]:
 
 def _as_json(kind: str, value: bytes | list[bytes]) -> bytes:
     if isinstance(value, list):
-        fields = {name.decode(): text.decode() for name, text in zip(value[::2], value[1::2], strict=True)}
+        pairs = zip(value[::2], value[1::2], strict=True)
+        fields = {name.decode(): (unpack(text) if name == b"draft" else text).decode() for name, text in pairs}
         fields.pop("holds", None)  # Counted again as the jobs are restored.
         return msgspec.json.encode(fields, order="sorted")
     if kind == "callback":

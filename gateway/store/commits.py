@@ -11,8 +11,8 @@ import msgspec
 from msgspec import Struct
 
 from gateway.approvals.change import Announcement, Change, Move, Turn
-from gateway.approvals.records import Approval, Dispatch, Status
-from gateway.store import documents
+from gateway.approvals.records import Approval, Dispatch, Status, in_place_of
+from gateway.store import documents, packing
 from gateway.store.damage import readable
 from gateway.store.errors import StoreUnavailable
 from gateway.store.events import Draft, draft_of, event_members
@@ -59,6 +59,7 @@ class Plan(Struct, omit_defaults=True):
     key: str
     expected: msgspec.Raw | None = None
     absent: str | None = None  # Another key, under which the approval might exist already.
+    after_damage: bool = False  # The rule has allowed for a record of this key that was set aside.
     holding: Lease | None = None
     filing: Filing | None = None
     record: msgspec.Raw | None = None
@@ -117,8 +118,10 @@ class Commits:
         """
         script = self._when_full_script if when_full else self._commit_script
 
-        async def attempt(stored: Stored | None, *, assumed: bool = False) -> Committed[C] | Stored | None:
-            change = rule(stored.approval if stored else None)
+        async def attempt(
+            stored: Stored | None, *, assumed: bool = False, blank: Approval | None = None
+        ) -> Committed[C] | Stored | None:
+            change = rule(stored.approval if stored else blank)
             if not change.writes:
                 return (await self.load(keys) or Committed(change, None)) if assumed else Committed(change, stored)
             written = _written(change.approval)
@@ -126,7 +129,12 @@ class Commits:
             plan.holding, plan.filing = holding, filing(change) if filing else None
             if holding and all(queue != holding.queue for queue, _, _ in plan.turns):
                 plan.turns.append((holding.queue, Move.REMOVE, 0))
-            return await self._commit(script, plan, Committed(change, written), durable)
+            plan.after_damage = blank is not None
+            result = await self._commit(script, plan, Committed(change, written), durable)
+            if isinstance(result, bytes):
+                assert change.approval is not None
+                return await attempt(None, blank=in_place_of(result, change.approval))
+            return result
 
         result = await attempt(known, assumed=known is None)
         if isinstance(result, Committed):
@@ -147,8 +155,8 @@ class Commits:
 
     async def _commit(
         self, script: SharedScript, plan: Plan, done: Committed[C], durable: bool
-    ) -> Committed[C] | Stored | None:
-        """What was committed, or else the record as it is now."""
+    ) -> Committed[C] | Stored | bytes | None:
+        """What was committed, or else the record as it is now, or the bytes of one that was set aside."""
         try:
             reply = await script.run(_pack(plan), durable=durable)
         except NotReplicated as shortfall:
@@ -158,6 +166,8 @@ class Commits:
                 self._on_event()
             done.token = reply[1]
             return done
+        if reply[0] == b"damaged":
+            return bytes(reply[1])
         if reply[0] != b"changed":
             raise Overtaken
         return next(iter(await self.read([(reply[1].decode(), reply[2])] if reply[2] else [])), None)
@@ -215,7 +225,9 @@ def _drafts(approval: Approval, announcements: list[Announcement], origin: Origi
     drafts = []
     for event in announcements:
         members = event_members(related, event.payload, supersedes=event.supersedes)
-        drafts.append(draft_of(NewEvent(event.id, event.type, members, approval.request_key), origin))
+        draft = draft_of(NewEvent(event.id, event.type, members, approval.request_key), origin)
+        draft.draft = blob(packing.pack(str(draft.draft).encode()))
+        drafts.append(draft)
     return drafts
 
 

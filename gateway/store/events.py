@@ -16,6 +16,7 @@ from gateway.providers.payload import LOWEST_SEQUENCE, timestamp
 from gateway.store import damage
 from gateway.store.envelopes import Envelope, read_envelope
 from gateway.store.link import Link
+from gateway.store.packing import unpack
 from gateway.store.queues import milliseconds
 from gateway.store.records import NewEvent, Origin, Record
 from gateway.store.scripts import Script
@@ -50,7 +51,7 @@ class Draft(Record):
 
     id: str
     shelf: str
-    draft: str
+    draft: str | msgspec.Raw
     origin: str | None = None
     chain: str | None = None
     block: str | None = None
@@ -76,7 +77,7 @@ def envelope(body: bytes | None, draft: bytes, seq: bytes) -> bytes:
     if body:
         return body
     stamp = b',"seq":%s,"created_at":"%s"' % (seq, str(timestamp(int(seq) // 1000)).encode())
-    return draft.replace(b',"request":', stamp + b',"request":', 1)
+    return unpack(draft).replace(b',"request":', stamp + b',"request":', 1)
 
 
 async def read_event(link: Link, event_id: str, values: Sequence[Any]) -> StoredEvent | None:

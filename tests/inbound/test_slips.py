@@ -107,6 +107,22 @@ def test_a_damaged_approval_is_set_aside_and_named_and_stops_nothing(lab, damage
     assert decide(gateway, "dfns", "sig-0") == (200, "dispatched")
 
 
+def test_a_word_after_damage_outranks_what_the_monitor_had_before(lab):
+    store, monitor = lab.store(), lab.stand_in()
+    gateway = lab.gateway(MONITOR_URL=monitor.url, GATEWAY_REDIS_URL=store.url)
+    history = [("CONFIRMING", ""), ("REJECTED", "AUTO_FREEZE"), ("CONFIRMING", ""), ("FAILED", "DROPPED_BY_BLOCKCHAIN")]
+    *earlier, last = (fireblocks_step("tx-1", *said, 1_790_000_000_000 + n).callback for n, said in enumerate(history))
+    for event in earlier:
+        calls.send(gateway, "fireblocks", event)
+    assert [signal["revision"] for signal in monitor.signals("tx-1")] == [1, 2, 3]
+    store.client.setrange("{custody}:approval:" + ApprovalRef("fireblocks", "tx-1").id, 30, "\0")
+
+    assert calls.send(gateway, "fireblocks", last) == (200, "dispatched")
+    wait_for(lambda: gateway.metric("unsettled_decisions") == 0)
+    assert max(monitor.signals("tx-1"), key=lambda signal: signal["revision"])["decision"] == "rejected"
+    assert approval(gateway, "fireblocks", "tx-1")["latest"]["decision"] == "rejected"
+
+
 def test_work_stays_due_when_the_stores_clock_steps_back(lab):
     store, monitor, subscriber = lab.store(), lab.stand_in(503), lab.stand_in()
     gateway = lab.outbound_gateway(MONITOR_URL=monitor.url, GATEWAY_REDIS_URL=store.url)

@@ -16,6 +16,8 @@ local function commit(plan)
   if found ~= (plan.expected or false) then return {'changed', id, found} end
   local twin = plan.absent and record_at('approval:' .. plan.absent)
   if twin then return {'changed', plan.absent, twin} end
+  local damaged = not (found or plan.after_damage) and redis.pcall('HGET', P .. 'damaged', 'approval:' .. id)
+  if type(damaged) == 'string' then return {'damaged', damaged} end
   if plan.holding and not holds_lease(plan.holding[1], id, plan.holding[2]) then return {'overtaken'} end
   if plan.filing and not file_callback(plan.filing) then return {'gone'} end
 
