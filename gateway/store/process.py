@@ -143,7 +143,9 @@ class ServerProcess:
         if len(os.fsencode(path)) <= MAX_SOCKET_PATH:
             return path
         # A socket's path is limited to about 100 bytes, so a deep folder is reached through a short link.
-        links = Path(tempfile.gettempdir()) / f"custody-gateway-{os.getuid()}"
+        temporary = tempfile.gettempdir()
+        is_short = len(os.fsencode(temporary)) <= MAX_SOCKET_PATH // 2
+        links = Path(temporary if is_short else "/tmp") / f"custody-gateway-{os.getuid()}"
         links.mkdir(mode=0o700, exist_ok=True)
         if links.lstat().st_uid != os.getuid() or links.lstat().st_mode & 0o077:
             raise EmbeddedStoreError(f"{links} is open to other users; remove it, or use a shorter GATEWAY_DATA_DIR")
