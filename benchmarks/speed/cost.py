@@ -11,8 +11,8 @@ from gateway.clock import now_us
 from gateway.store import Link, Store
 from tests.support.processes import StoreServer, wait_for
 
-POOL = 40_000
-DECISIONS, LIFE_CYCLES = 10_000, 2000
+POOL = 20_000
+DECISIONS, LIFE_CYCLES = 5000, 1000
 LIFE_CYCLE = ("SUBMITTED", "PENDING_SIGNATURE", "BROADCASTING", "CONFIRMING", "COMPLETED")
 
 
@@ -65,10 +65,10 @@ def _cost(rig: Rig, requests: Path, subscribed: bool) -> tuple[float, float]:
     with rig.store() as store, rig.gateway(store, **LOOPBACK) as gateway:
         if subscribed:
             gateway.data("POST", "/webhooks", {"url": rig.sink + "/events"})
-        before = store.client.info()
+        before, memory = store.client.info(), _memory(store)
         settled_rate(rig, gateway, requests)
         decisions = rig.count("/monitor")
         wait_for(lambda: rig.count("/events") >= decisions * subscribed and not gateway.metric("delivery_backlog"), 120)
-        after = store.client.info()
-    user, system, memory = (after[name] - before[name] for name in ("used_cpu_user", "used_cpu_sys", "used_memory"))
+        after, memory = store.client.info(), _memory(store) - memory
+    user, system = (after[name] - before[name] for name in ("used_cpu_user", "used_cpu_sys"))
     return (user + system) / decisions, memory / decisions

@@ -1,6 +1,5 @@
 """A store of 1,000,000 decisions against one of 100,000."""
 
-import asyncio
 import contextlib
 import re
 import shutil
@@ -10,12 +9,13 @@ from collections import defaultdict
 
 import httpx
 
+from benchmarks.speed.copies import fill_with_copies
 from benchmarks.speed.report import figure, median_rate
-from benchmarks.speed.rig import Rig, fill, ripple_call, settled_rate, subject, write_requests
+from benchmarks.speed.rig import Rig, ripple_call, settled_rate, subject, write_requests
 from tests.support.processes import API_KEY, MASTER_KEY, Gateway, StoreServer, wait_for
 
 SMALL, LARGE = 100_000, 1_000_000
-POOL = 30_000
+POOL = 20_000
 PAGES = {
     "the first page of the list": "/api/v2/approvals",
     "a filtered page at offset 50,000": "/api/v2/approvals?filter[status]=approved&page[offset]=50000",
@@ -36,10 +36,9 @@ def measure(rig: Rig, rounds: int) -> None:
     with rig.store() as small, rig.store() as large:
         stores = {SMALL: small, LARGE: large}
         for size, store in stores.items():
-            asyncio.run(fill(store, map(ripple_call, range(size))))
-            wait_for(lambda: not store.client.info()["aof_rewrite_in_progress"], 300)  # noqa: B023
             # A rewrite comes whenever the log has doubled, which is far rarer than one in each 4 s run.
             store.client.config_set("auto-aof-rewrite-percentage", 0)
+            fill_with_copies(store, size)
         memory = large.client.info("memory")
         for turn in range(rounds):
             first = LARGE + turn * POOL
@@ -47,6 +46,8 @@ def measure(rig: Rig, rounds: int) -> None:
             for size, store in stores.items():
                 with rig.gateway(store) as gateway:
                     _sign_in(gateway)
+                    assert gateway.data("GET", f"/callbacks?filter[subjectId]={subject(7)}"), "a copy cannot be found"
+                    assert gateway.data("GET", f"/approvals?filter[search]={subject(7)}"), "a copy cannot be found"
                     for name, path in PAGES.items():
                         times[size, name] += [_milliseconds(gateway, path) for _ in range(20)]
                     rates[size].append(settled_rate(rig, gateway, requests, first=first)[0])

@@ -23,20 +23,21 @@ from gateway import testing
 from tests.support.processes import wait_for
 from tests.support.provider_apis import pem
 
-# Requests made ready for one run. Signing with a 4096-bit key is slow, so Fireblocks gets fewer.
-POOL, FIREBLOCKS_POOL = 40_000, 14_000
-EVENTS = 8_000
+EVENTS = 3_000
 
 
 def measure(rig: Rig, rounds: int) -> None:
+    forged = write_requests(rig.folder / "forged", "ripple", (ripple_call(n, "a guess") for n in range(1000)))
+    # No run can use more requests than this. Signing with a 4096-bit key is slow, so Fireblocks gets fewer.
+    with rig.store() as store, rig.rival("floor", store) as url:
+        pool = wrk(url, forged, SECONDS, repeat=True).sent
     signer = testing.FireblocksSigner(pem(rsa.generate_private_key(65537, 4096)))
     requests = {
-        "ripple": write_requests(rig.folder / "ripple", "ripple", map(ripple_call, range(POOL))),
+        "ripple": write_requests(rig.folder / "ripple", "ripple", map(ripple_call, range(pool))),
         "fireblocks": write_requests(
-            rig.folder / "fb", "fireblocks", (signer.sign(fireblocks_event(n)) for n in range(FIREBLOCKS_POOL))
+            rig.folder / "fb", "fireblocks", (signer.sign(fireblocks_event(n)) for n in range(pool // 4))
         ),
     }
-    forged = write_requests(rig.folder / "forged", "ripple", (ripple_call(n, "a guess") for n in range(1000)))
     rates: dict[str, list[float]] = defaultdict(list)
     # Each round runs everything once, so that a slow minute on the machine touches all alike.
     fireblocks = rig.fireblocks(signer)
@@ -44,7 +45,7 @@ def measure(rig: Rig, rounds: int) -> None:
         for name in ("floor", "recipe", "webhook"):
             with rig.store() as store, rig.rival(name, store) as url:
                 rates[name].append(wrk(url, requests["ripple"], SECONDS, repeat=name == "floor").rate)
-        dfns = (testing.DfnsSigner(SECRET).sign(testing.dfns_event(subject(n))) for n in range(POOL))
+        dfns = (testing.DfnsSigner(SECRET).sign(testing.dfns_event(subject(n))) for n in range(pool))
         requests["dfns"] = write_requests(rig.folder / "dfns", "dfns", dfns)  # Anew, for fresh timestamps.
         for ack in ("dispatched", "stored"):
             for provider in ("ripple", "dfns", "fireblocks") if ack == "dispatched" else ("ripple",):
