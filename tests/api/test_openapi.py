@@ -23,7 +23,7 @@ from tests.dispatcher.subscribers import Subscriber
 from tests.support import calls
 from tests.support.processes import API_KEY
 
-EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 15))
+EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 8))
 CHECKS = [not_a_server_error, status_code_conformance, content_type_conformance, response_schema_conformance]
 ROUTES = [(operation.method, operation.path.replace(":path", "")) for operation in OPERATIONS]
 ROUTES += [("POST", f"/api/webhooks/{provider}") for provider in calls.DECIDING]

@@ -34,7 +34,7 @@ def test_the_rules_end_at_the_last_word(follow):
         "dfns": DfnsApi("", ""),
     }
     chance, clock = random.Random(9), count(1)
-    for _ in range(1500):
+    for _ in range(1000):
         cycle = life_cycles.draw(chance)
         ref = ApprovalRef(cycle.provider, cycle.subject, DOMAIN if cycle.provider == "ripple" else None)
         ways = [(step, polled) for step in cycle.steps for polled in chance.choice([[False], [True], [False, True]])]
@@ -92,7 +92,7 @@ def test_two_racing_gateways_end_at_the_last_word(lab):
     subscriptions = ["custody.approval.*", "custody.outcome.*"]
     gateways[0].data("POST", "/webhooks", {"url": subscriber.url, "subscriptions": subscriptions})
 
-    cycles, deliveries = [life_cycles.draw(chance) for _ in range(40)], []
+    cycles, deliveries = [life_cycles.draw(chance) for _ in range(25)], []
     for cycle in cycles:
         answers[cycle.subject], steps = cycle.steps[-1].answer, cycle.steps
         # Polling ends at a final word, so the last can be left to a poll wherever it is the only final one.

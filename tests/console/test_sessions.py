@@ -6,7 +6,7 @@ import pytest
 from gateway.console import pages
 from tests.console.support import post, sign_in, token
 from tests.support.calls import decide
-from tests.support.processes import API_KEY, wait_for
+from tests.support.processes import API_KEY, PLAIN, wait_for
 
 REDRIVE = "/console/approval/redrive?provider=dfns&subjectId=sig-1"
 
@@ -24,7 +24,7 @@ def gateway(module_lab):
 
 @pytest.fixture
 def client(gateway):
-    with httpx.Client(base_url=gateway.url, trust_env=False) as client:
+    with httpx.Client(base_url=gateway.url, **PLAIN) as client:
         yield client
 
 

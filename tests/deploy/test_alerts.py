@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.deploy import shipped
 from tests.support import calls
-from tests.support.processes import API_KEY, free_port, wait_for
+from tests.support.processes import API_KEY, PLAIN, free_port, wait_for
 from tests.support.provider_apis import DfnsApi
 from tests.support.stand_in import StandIn
 
@@ -67,7 +67,7 @@ class Site:
             f"--storage.tsdb.path={folder}/series",
             f"--web.listen-address={address}",
         )
-        self._prometheus = lab.stack.enter_context(httpx.Client(base_url=f"http://{address}", trust_env=False))
+        self._prometheus = lab.stack.enter_context(httpx.Client(base_url=f"http://{address}", **PLAIN))
 
     def start_monitor(self):
         self.monitor = Monitor(self._monitor_port)

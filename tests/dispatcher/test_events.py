@@ -7,7 +7,7 @@ import pytest
 from tests.dispatcher.subscribers import refusal
 from tests.support import calls
 
-SCOPES = ("read", "write", "publish", "recall")
+SCOPES = ("read", "write", "publish", "recall", "payloads")
 CONFIG = """
 [[events]]
 type = "kyc.check.final"
@@ -148,7 +148,7 @@ def test_without_the_recall_scope_an_event_looks_unknown(gateway, subscribe):
 
 
 def test_each_route_needs_its_scope(gateway):
-    needed = {"/events": "publish", "/webhooks/events/{evtId}/recall": "recall"}
+    needed = {"/events": "publish", "/webhooks/events/{evtId}/recall": "recall", "/callbacks/{id}/body": "payloads"}
     checked = 0
     for template, methods in gateway.http.get("/openapi.json").json()["paths"].items():
         route = template.removeprefix("/api/v2")

@@ -10,7 +10,7 @@ import pytest
 
 from gateway.http.entrance import add_prefix
 from tests.support import calls
-from tests.support.processes import API_KEY, COMMAND, Gateway, free_port, wait_for
+from tests.support.processes import API_KEY, COMMAND, PLAIN, Gateway, free_port, wait_for
 
 PROVIDER = "192.0.2.7"
 FILE_LIMIT = 256
@@ -126,7 +126,7 @@ def test_callers_who_never_shake_hands_make_way_for_callbacks(gateway):
 
 def test_plain_http_gets_no_answer(gateway):
     with pytest.raises(httpx.TransportError):
-        httpx.get(f"{gateway.url}/healthz", trust_env=False)
+        httpx.get(f"{gateway.url}/healthz", **PLAIN)
 
 
 def test_the_wrong_key_stops_the_start_with_one_line(gateway, authority):

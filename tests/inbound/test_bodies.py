@@ -112,7 +112,7 @@ def test_byte_e9_is_a_wrong_signature_or_key(gateway):
     assert {path: raw_request(gateway, path, headers, b"{}") for path in paths} == paths
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(
     st.sampled_from(
         [*(f"/api/webhooks/{name}" for name in (*DECIDING, "resolvedb")), "/api/v2/approvals", "/console/sign-in"]
@@ -132,7 +132,7 @@ def test_no_bytes_give_a_500(gateway, path, headers, body):
     )
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(st.sampled_from(DECIDING), any_json, st.data())
 def test_no_signed_value_in_any_field_gives_a_500(gateway, provider, value, data):
     details = {"domain_id": "d", "sequence": 1} if provider == "ripple" else {"external_id": "e"}

@@ -14,7 +14,7 @@ import pytest
 
 from gateway.testing import SCENARIOS
 from tests.support import calls
-from tests.support.processes import environment, free_port, wait_for
+from tests.support.processes import PLAIN, environment, free_port, wait_for
 
 HERE = Path(__file__).parent
 INGRESS, ADMIN = "http://127.0.0.1:8080", "http://127.0.0.1:9070"
@@ -45,7 +45,7 @@ class Program:
     def _answers(self):
         assert self.process.poll() is None, self.log
         with contextlib.suppress(httpx.TransportError):
-            return httpx.get(self.health_url, trust_env=False).is_success
+            return httpx.get(self.health_url, **PLAIN).is_success
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def restate(module_lab):
         pytest.fail("Restate may run only where lo is the one interface; run test_restate.py instead")
     binary = os.environ["TEST_RESTATE_BINARY"]
     Program(module_lab, "restate", f"{INGRESS}/restate/health", binary, "--config-file", HERE / "restate.toml")
-    with httpx.Client(base_url=INGRESS, trust_env=False, timeout=30) as client:
+    with httpx.Client(base_url=INGRESS, **PLAIN, timeout=30) as client:
         yield client
 
 

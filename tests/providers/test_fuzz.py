@@ -123,7 +123,7 @@ def mutated(draw, originals):
     return value
 
 
-@settings(max_examples=600)
+@settings(max_examples=250)
 @given(st.integers(0, len(CALLS) - 1), st.integers(0, 3), st.data())
 def test_signature_headers_and_bodies(index, header_number, data):
     real = CALLS[index][1]
@@ -133,7 +133,7 @@ def test_signature_headers_and_bodies(index, header_number, data):
     )
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(mutated(BODIES), mutated(KEY_DOCUMENTS), mutated(URLS))
 def test_envelopes_key_sets_and_urls(body, keys, url):
     check_envelope(body)

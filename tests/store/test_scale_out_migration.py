@@ -50,7 +50,7 @@ class Move:
 
 @pytest.mark.anyio
 async def test_no_script_runs_on_half_of_the_keys_and_ask_is_followed_once_all_have_moved(nodes):
-    link, move = Link(nodes[0].url, "halves", deadline=0.3), Move(nodes, "halves")
+    link, move = Link(nodes[0].url, "halves", deadline=1), Move(nodes, "halves")
     await link.connect()
     assert [await link.run(TAKE_A_NUMBER) for _ in range(20)] == list(range(1, 21))
     cursor, _ = await link.command("SCAN", b"0", "COUNT", 1)

@@ -6,6 +6,7 @@ environment, folder, files and exit status.
 
 import contextlib
 import gc
+import importlib
 import json
 import os
 import select
@@ -98,6 +99,8 @@ def _keep(request: list[Any], files: list[int]) -> list[str]:
     for file in files:
         os.close(file)
     os.chdir(cwd)
+    if any(env.get(name) != os.environ.get(name) for name in ("SSL_CERT_FILE", "SSL_CERT_DIR")):
+        trust._client_context.cache_clear()
     os.environ.clear()
     os.environ.update(env)
     return list(arguments)
@@ -105,8 +108,11 @@ def _keep(request: list[Any], files: list[int]) -> list[str]:
 
 if __name__ == "__main__":
     del sys.path[0]
-    import gateway.server  # noqa: F401
+    for module in ("gateway.server", "uvicorn.lifespan.on", "uvicorn.loops.uvloop"):
+        importlib.import_module(module)
     from gateway.cli import main
+    from gateway.http import trust
 
+    trust._client_context(None)  # Reading the system's authorities is the rest of a start.
     gc.freeze()
     main(_serve(socket.socket(fileno=int(sys.argv[1]))), prog_name="custody-gateway")

@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import tempfile
@@ -27,17 +28,19 @@ T = TypeVar("T")
 API_KEY = "an-api-key-for-the-tests"
 MASTER_KEY = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY="
 COMMAND = (sys.executable, "-m", "gateway")
+# For httpx, which otherwise reads every public authority for each client.
+PLAIN: dict[str, Any] = {"trust_env": False, "verify": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)}
 _taken_ports: set[int] = set()
 fork_servers: list[ForkServer] = []  # The tests put one here. The benchmarks start each process afresh.
 
 
 def wait_for(condition: Callable[[], T | None], seconds: float = 20, what: str = "") -> T:
     """The condition's first true value."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (value := condition()):
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - began) > seconds:
             raise TimeoutError(f"waited {seconds} s for {what or condition}")
-        time.sleep(0.02)
+        time.sleep(min(0.1, 0.02 + waited / 10))
     return value
 
 
@@ -148,7 +151,7 @@ class Gateway:
         if self.settings.get("GATEWAY_REDIS_URL"):
             self.settings.setdefault("GATEWAY_MASTER_KEY", MASTER_KEY)
         self._command = [*command, "serve", *arguments]
-        self.http = httpx.Client(base_url=self.url, timeout=30, trust_env=False)
+        self.http = httpx.Client(base_url=self.url, timeout=30, **PLAIN)
 
     def start(self, wait: bool = True) -> "Gateway":
         with (self.folder / "gateway.log").open("ab") as log, Path(os.devnull).open() as nothing:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import socket
 import threading
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -39,7 +40,7 @@ class StandIn(ThreadingHTTPServer):
         self.answer, self.requests = answer, []
         self.url = f"{'https' if tls else 'http'}://{host}:{self.server_port}"
         self.closing = threading.Event()
-        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=(1,), daemon=True).start()
 
     def hang(self, _request):
         self.closing.wait(100)
@@ -55,6 +56,8 @@ class StandIn(ThreadingHTTPServer):
 
     def close(self) -> None:
         self.closing.set()
+        with contextlib.suppress(OSError):
+            self.socket.shutdown(socket.SHUT_RDWR)  # It wakes the thread that listens.
         self.shutdown()
         self.server_close()
 

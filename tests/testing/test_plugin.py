@@ -67,6 +67,7 @@ def project(folder, suite, *options, **settings):
     env = {name: value for name, value in environment(settings).items() if not name.startswith("PYTEST_")}
     env |= {"TMPDIR": str(folder / "tmp"), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     command = [sys.executable, "-m", "pytest", "-q", "--basetemp=base", *options]
+    command += [f"-pno:{plugin}" for plugin in ("schemathesis", "hypothesispytest", "valkey")]  # They load slowly.
     with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True, process_group=0) as run:
         try:
             yield run
