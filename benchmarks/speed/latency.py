@@ -11,21 +11,12 @@ from benchmarks.speed.report import figure
 from benchmarks.speed.rig import LOOPBACK, Rig, resident_mb, ripple_call, subject
 from tests.support.processes import wait_for
 
-RATE, SECONDS = 200, 20
+RATE, LIGHT_RATE, SECONDS = 200, 20, 20
 
 
 def measure(rig: Rig, rounds: int) -> None:
-    with rig.store() as store, rig.gateway(store, **LOOPBACK) as gateway:
-        gateway.data("POST", "/webhooks", {"url": rig.sink + "/events"})
-        times = asyncio.run(_steady_load(gateway.url))
-        wait_for(lambda: rig.count("/events") == len(times))
-        delivered = rig.arrivals("/events")
-    to_answer = [1000 * (answered - sent) for sent, answered in times]
-    to_delivery = [1000 * (delivered[subject(number)] - sent) for number, (sent, _) in enumerate(times)]
-    for name, samples, target in (("the answer", to_answer, 10), ("an outbound delivery", to_delivery, 100)):
-        figure(f"median to {name}", statistics.median(samples), "ms")
-        figure(f"p99 to {name}", statistics.quantiles(samples, n=100)[98], "ms", at_most=target)
-
+    _times(rig, RATE)
+    _times(rig, LIGHT_RATE)
     with rig.gateway(None, MONITOR_URL=rig.sink + "/hang") as gateway:
         starts = []
         for _ in range(rounds):
@@ -49,9 +40,23 @@ def measure(rig: Rig, rounds: int) -> None:
         figure("from SIGKILL until an unsettled decision moves", moved - killed, "s", at_most=15)
 
 
-async def _steady_load(url: str) -> list[tuple[float, float]]:
+def _times(rig: Rig, rate: int) -> None:
+    with rig.store() as store, rig.gateway(store, **LOOPBACK) as gateway:
+        gateway.data("POST", "/webhooks", {"url": rig.sink + "/events"})
+        times = asyncio.run(_steady_load(gateway.url, rate))
+        wait_for(lambda: rig.count("/events") == len(times))
+        delivered = rig.arrivals("/events")
+    to_answer = [1000 * (answered - sent) for sent, answered in times]
+    to_delivery = [1000 * (delivered[subject(number)] - sent) for number, (sent, _) in enumerate(times)]
+    for name, samples, target in (("the answer", to_answer, 10), ("an outbound delivery", to_delivery, 100)):
+        figure(f"at {rate} a second, median to {name}", statistics.median(samples), "ms")
+        p99 = statistics.quantiles(samples, n=100)[98]
+        figure(f"at {rate} a second, p99 to {name}", p99, "ms", at_most=target if rate == RATE else None)
+
+
+async def _steady_load(url: str, rate: int) -> list[tuple[float, float]]:
     """Each call leaves on time, whether or not the earlier ones were answered."""
-    calls = [ripple_call(number) for number in range(RATE * SECONDS)]
+    calls = [ripple_call(number) for number in range(rate * SECONDS)]
 
     async def send(body: bytes, headers: dict[str, str]) -> tuple[float, float]:
         sent = time.monotonic()
@@ -64,6 +69,6 @@ async def _steady_load(url: str) -> list[tuple[float, float]]:
     async with aiohttp.ClientSession() as session:
         began, sending = time.monotonic(), []
         for number, call in enumerate(calls):
-            await asyncio.sleep(began + number / RATE - time.monotonic())
+            await asyncio.sleep(began + number / rate - time.monotonic())
             sending.append(asyncio.create_task(send(*call)))
         return await asyncio.gather(*sending)

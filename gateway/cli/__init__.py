@@ -1,33 +1,47 @@
 """The `custody-gateway` command."""
 
+import pkgutil
 from typing import Any
 
 import click
 
-from gateway.cli import (
-    approvals,
-    archive,
-    callbacks,
-    demo,
-    doctor,
-    endpoints,
-    keygen,
-    proofs,
-    reconcile,
-    recover,
-    rekey,
-    repair,
-    send,
-    serve,
-    upgrade,
-)
 from gateway.settings import SettingsError
 from gateway.store import StoreUnavailable
 from gateway.store.embedded import EmbeddedStoreError
 from gateway.textfile import UnreadableFile
 
+_PLACES = {
+    "approvals": "approvals:approvals",
+    "callbacks": "callbacks:callbacks",
+    "demo": "demo:demo",
+    "doctor": "doctor:doctor",
+    "endpoints": "endpoints:endpoints",
+    "export": "archive:export",
+    "import": "archive:import_",
+    "keygen": "keygen:keygen",
+    "reconcile": "reconcile:reconcile",
+    "recover": "recover:recover",
+    "rekey": "rekey:rekey",
+    "repair": "repair:repair",
+    "send": "send:send",
+    "serve": "serve:serve",
+    "upgrade": "upgrade:upgrade",
+    "verify-proof": "proofs:verify_proof",
+}
+
 
 class _Commands(click.Group):
+    """Loads only the command that is run, so that a gateway starts sooner."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_PLACES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        # For an unknown name all are loaded, so that click can suggest the nearest.
+        for name in [cmd_name] if cmd_name in _PLACES else _PLACES:
+            self.add_command(pkgutil.resolve_name(f"gateway.cli.{_PLACES[name]}"), name)
+        return super().get_command(ctx, cmd_name)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -44,24 +58,3 @@ class _Commands(click.Group):
 @click.version_option(package_name="custody-gateway")
 def main() -> None:
     """Turns custody providers' callbacks into durable, verified decisions."""
-
-
-for _command in (
-    serve.serve,
-    demo.demo,
-    send.send,
-    doctor.doctor,
-    approvals.approvals,
-    callbacks.callbacks,
-    endpoints.endpoints,
-    reconcile.reconcile,
-    recover.recover,
-    archive.export,
-    archive.import_,
-    upgrade.upgrade,
-    repair.repair,
-    rekey.rekey,
-    keygen.keygen,
-    proofs.verify_proof,
-):
-    main.add_command(_command)

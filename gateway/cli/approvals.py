@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from gateway.approvals.records import Dispatch, Status
-from gateway.cli.common import F, call_api, config_option, json_option, print_table, printable, url_option
+from gateway.cli.client import call_api
+from gateway.cli.common import F, config_option, json_option, print_table, printable, url_option
 from gateway.cli.times import time_option
 from gateway.providers.provider import url_path
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from gateway.cli.common import api_error, api_key, call_api, client_settings, gateway_client
+from gateway.cli.client import api_error, api_key, call_api, gateway_client
+from gateway.cli.common import client_settings
 from gateway.providers.provider import url_path
 from gateway.store.audit import COMMAND_AGENT
 

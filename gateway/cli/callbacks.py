@@ -12,7 +12,8 @@ from gateway.cli.anonymiser import Anonymiser
 from gateway.cli.archive import private_output, reporting_file_errors
 from gateway.cli.callback_client import PAGE, Row, body_reader, oldest_first, query_of
 from gateway.cli.callback_export import Export
-from gateway.cli.common import F, call_api, config_option, json_option, print_table, printable, url_option
+from gateway.cli.client import call_api
+from gateway.cli.common import F, config_option, json_option, print_table, printable, url_option
 from gateway.cli.times import time_option
 from gateway.providers.model import Outcome, source_name
 from gateway.providers.provider import url_path

@@ -2,21 +2,16 @@
 
 import contextlib
 import os
-import ssl
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
-import httpx
 
-from gateway.http.listeners import admin_host, own_url
-from gateway.http.trust import trust_store
 from gateway.logs import configure_logging
 from gateway.settings import Settings, load_settings
 from gateway.settings.envfile import missing_from, read_env_file
-from gateway.settings.generated import dev_secret, with_dev_secrets
-from gateway.store.audit import COMMAND_AGENT
+from gateway.settings.generated import with_dev_secrets
 from gateway.store.embedded import EmbeddedStore, FolderInUse
 
 # A command may wait for the store far longer than a callback may.
@@ -73,82 +68,6 @@ def store_url(settings: Settings) -> Iterator[str]:
             url = embedded.url
             embedded.wait_for_load()
         yield url
-
-
-@contextlib.contextmanager
-def gateway_client(url: str | None, settings: Settings, *, admin: bool = False) -> Iterator[httpx.Client]:
-    """Without `url`, the gateway that the settings describe: its public port, or with `admin` the API's."""
-    own_certificate = None if url else settings.gateway.tls_cert
-    url = url or _own_url(settings, admin)
-    address = url if "://" in url else f"http://{url}"
-    trust = _pinned(own_certificate) if own_certificate else trust_store(settings)
-    try:
-        with httpx.Client(base_url=address, timeout=70, trust_env=False, verify=trust) as client:
-            if not 0 <= (client.base_url.port or 0) <= 65_535:  # httpx would dial it modulo 65,536.
-                raise click.BadParameter("the port is not between 1 and 65535", param_hint="--url")
-            yield client
-    except (httpx.HTTPError, httpx.InvalidURL) as error:
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            fix = "give its name in --url, and its authority in GATEWAY_EXTRA_CA"
-            raise click.ClickException(f"the gateway at {url} is not trusted ({error}); {fix}") from None
-        raise click.ClickException(f"no gateway answered at {url} ({error}); start one, or give --url") from None
-
-
-def api_key(settings: Settings, scope: str) -> str:
-    key = next((key.key for key in settings.all_api_keys if scope in key.scopes), None)
-    if key := key or dev_secret(settings, "api-key"):
-        return key
-    raise click.ClickException(f"no API key: set GATEWAY_API_KEY to one with the {scope} scope")
-
-
-def call_api(
-    method: str,
-    path: str,
-    query: Mapping[str, Any],
-    url: str | None,
-    config: Path | None,
-    scope: str | None = None,
-    body: object = None,
-) -> Any:
-    """The API's JSON answer. `path` follows /api/v2. The scope is `read` for GET and else `write`, unless given."""
-    settings = client_settings(config)
-    headers = {
-        "x-api-key": api_key(settings, scope or ("read" if method == "GET" else "write")),
-        "user-agent": COMMAND_AGENT,
-    }
-    given = {name: value for name, value in query.items() if value is not None}
-    with gateway_client(url, settings, admin=True) as client:
-        response = client.request(method, "/api/v2" + path, params=given, headers=headers, json=body)
-    with contextlib.suppress(ValueError, TypeError):
-        answer = response.json()
-        if response.is_success and "data" in answer and "links" in answer:
-            return answer
-    raise api_error(response)
-
-
-def api_error(response: httpx.Response) -> click.ClickException:
-    try:
-        problem = "{message} {fix}".format_map(response.json()["error"])
-        problem = problem.replace("add ?domainId=", "add --domain").replace("add ?account=", "add --account")
-    except (ValueError, TypeError, KeyError):
-        problem = f"HTTP {response.status_code} is not a gateway's answer; check --url"
-    return click.ClickException(printable(problem))
-
-
-def _own_url(settings: Settings, admin: bool) -> str:
-    own = settings.gateway
-    if admin and own.admin_port is not None:
-        return own_url(admin_host(settings), own.admin_port, settings)
-    return own_url(own.host, own.port, settings)
-
-
-def _pinned(chain: str) -> ssl.SSLContext:
-    """Trusts the gateway's own certificate and no other. It seldom names the address that the gateway listens on."""
-    end = "-----END CERTIFICATE-----\n"
-    context = ssl.create_default_context(cadata=chain.partition(end)[0] + end)
-    context.check_hostname = False
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    return context
 
 
 def printable(text: object) -> str:

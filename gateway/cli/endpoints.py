@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from gateway.cli.common import call_api, config_option, json_option, print_table, url_option
+from gateway.cli.client import call_api
+from gateway.cli.common import config_option, json_option, print_table, url_option
 from gateway.cli.times import time_option
 from gateway.providers.provider import url_path
 

@@ -10,7 +10,8 @@ import click
 import httpx
 
 from gateway import testing
-from gateway.cli.common import client_settings, config_option, gateway_client, printable, url_option
+from gateway.cli.client import gateway_client
+from gateway.cli.common import client_settings, config_option, printable, url_option
 from gateway.settings import Settings
 from gateway.settings.generated import dev_folder, dev_secret
 from gateway.settings.schema import ACCOUNT_PROVIDERS, Account, FireblocksSettings, RippleSettings

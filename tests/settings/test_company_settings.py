@@ -10,7 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from gateway.cli.common import call_api, gateway_client
+from gateway.cli.client import call_api, gateway_client
 from gateway.settings import SettingsError, load_settings, warnings_for
 from tests.support.processes import MASTER_KEY
 from tests.support.provider_apis import pem

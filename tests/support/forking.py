@@ -18,6 +18,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import click
+
 
 class Forked:
     """As much of `subprocess.Popen` as the tests use."""
@@ -113,6 +115,7 @@ if __name__ == "__main__":
     from gateway.cli import main
     from gateway.http import trust
 
+    main.get_command(click.Context(main), "")  # It loads them all.
     trust._client_context(None)  # Reading the system's authorities is the rest of a start.
     gc.freeze()
     main(_serve(socket.socket(fileno=int(sys.argv[1]))), prog_name="custody-gateway")
