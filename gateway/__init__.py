@@ -1,1 +1,1 @@
-"""custody-gateway. The public Python modules are `gateway.testing` and `gateway.receiver`; the rest is internal."""
+"""custody-gateway. The public modules are `gateway.testing`, `gateway.receiver` and `gateway.asgi`."""

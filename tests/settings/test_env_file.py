@@ -53,7 +53,9 @@ def test_the_real_environment_wins_in_either_form_of_a_secret_unless_it_is_empty
 def test_each_command_that_reads_settings_takes_it():
     def options(command):
         if isinstance(command, click.Group):
-            return [found for child in command.commands.values() for found in options(child)]
+            context = click.Context(command)
+            children = (command.get_command(context, name) for name in command.list_commands(context))
+            return [found for child in children for found in options(child)]
         return [{name for parameter in command.params for name in parameter.opts}]
 
     assert {"--env-file" in names for names in options(main) if "--config" in names} == {True}
