@@ -16,6 +16,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# They start first, so that no worker is left alone with one at the end.
+LONGEST = ("test_fault_run", "test_restate", "test_server", "test_reconciling", "test_behind_nginx", "test_plugin")
+LONGEST += ("test_browser", "test_slips", "test_keys", "test_resilience", "test_rekey", "test_pages", "test_scale_out")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def fork_server():

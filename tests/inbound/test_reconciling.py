@@ -163,8 +163,7 @@ def test_a_relayed_type_goes_on_once_and_an_untracked_one_not_at_all(world):
         testing.dfns_event("-") | {"kind": "wallet.transfer.confirmed", "data": {"transferRequest": {"id": "xfr-1"}}}
     )
     wait_for_sweep(gateway, "dfns")
-    events = [world.store.client.hgetall(key) for key in world.store.client.keys("{custody}:event:*")]
-    assert sum("dfns.event.final" in json.dumps(event) for event in events) == 1
+    assert world.store.client.zcard("{custody}:log:dfns.event.final") == 1
     assert gateway.api("GET", "/approvals/dfns/xfr-1").status_code == 404
 
 

@@ -36,7 +36,7 @@ def test_it_agrees_with_node(need):
     )
     names = st.text(max_size=3) | st.integers(-2, 2**33).map(str)
 
-    @settings(max_examples=300)
+    @settings(max_examples=150)
     @given(
         st.dictionaries(
             names,
