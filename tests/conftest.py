@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import itertools
 import os
 import shutil
@@ -23,6 +24,7 @@ LONGEST += ("test_browser", "test_slips", "test_keys", "test_resilience", "test_
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem not in LONGEST)
+    gc.freeze()  # What has been imported stays, so no collection need walk it again.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -4,6 +4,7 @@ Importing takes most of a command's time, and the tests run hundreds. Each is st
 environment, folder, files and exit status.
 """
 
+import atexit
 import contextlib
 import gc
 import importlib
@@ -108,8 +109,17 @@ def _keep(request: list[Any], files: list[int]) -> list[str]:
     return list(arguments)
 
 
+def _leave(statuses: list[int]) -> None:
+    """The last thing to run at exit. Taking the modules apart would copy every page that was shared."""
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(statuses[0])
+
+
 if __name__ == "__main__":
     del sys.path[0]
+    atexit.register(_leave, statuses := list[int]())
     for module in ("gateway.server", "uvicorn.lifespan.on", "uvicorn.loops.uvloop"):
         importlib.import_module(module)
     from gateway.cli import main
@@ -118,4 +128,9 @@ if __name__ == "__main__":
     main.get_command(click.Context(main), "")  # It loads them all.
     trust._client_context(None)  # Reading the system's authorities is the rest of a start.
     gc.freeze()
-    main(_serve(socket.socket(fileno=int(sys.argv[1]))), prog_name="custody-gateway")
+    try:
+        main(_serve(socket.socket(fileno=int(sys.argv[1]))), prog_name="custody-gateway")
+    except SystemExit as ending:
+        if isinstance(ending.code, int):
+            statuses.append(ending.code)
+        raise
