@@ -67,6 +67,7 @@ class Lab:
     def outbound_gateway(self, *arguments, **overrides):
         """One that may deliver to loopback, and retries quickly."""
         quick = {"GATEWAY_ENV": "development", "OUTBOUND_ALLOW_LOOPBACK": 1, "OUTBOUND_RETRY_BASE": 0.2}
+        quick["GATEWAY_REDIS_TIMEOUT"] = 5  # A busy disk can stall a sync for longer than the default.
         return self.gateway(*arguments, **quick | overrides)
 
 
