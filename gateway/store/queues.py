@@ -14,11 +14,6 @@ _HURRY, _PAGE = Script("hurry"), Script("page")
 _HURRY_BATCH = 1000
 
 
-class Leased(Struct, Generic[T]):
-    item: T
-    token: int
-
-
 class Page(Struct, Generic[T]):
     items: list[T]
     total: int
