@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from gateway.approvals.change import Change, Move, Turn, unchanged
 from gateway.approvals.order import Age, compare, further
 from gateway.approvals.records import MAX_TIMELINE, Approval, Dispatch, Place, Word, bounded
-from gateway.approvals.rules import MAX_EVIDENCE, MAX_SEEN, Judgement, Verdict, announce_outcome, announce_revision, owe
+from gateway.approvals.rules import MAX_EVIDENCE, MAX_SEEN, Judgement, Verdict, announce, owe
 from gateway.approvals.watching import MAX_TX_HASHES
 
 
@@ -34,9 +34,7 @@ def merge(held: Approval, other: Approval, *, quietly: bool) -> Change:
     told, stands = held.standing, approval.standing
     if not quietly and told and stands and (result.verdict is Verdict.REVERSAL or told.decision is not stands.decision):
         # The monitor and the subscribers last heard something else from this store.
-        cause = f"{approval.key} {stands.revision} merged"
-        announce_revision(result, held, cause)
-        announce_outcome(result, held, cause)
+        announce(result, held, f"{approval.key} {stands.revision} merged", revises=True)
         if owed := approval.last_signal_of(stands.decision):
             approval.requeue_from(owed)
     if approval.is_final:

@@ -40,4 +40,4 @@ def fingerprint(event: Terminal) -> str:
     """The same for each time that one event is sent. A provider may give each attempt an id of its own."""
     stamp = event.order if event.tie is None else event.tie
     which = event.event_id or event.occurred_at if stamp is None else stamp
-    return digest(ascii((event.decision.value, event.event_type, event.status, event.reason, which)))[:10]
+    return digest(ascii((str(event.decision), event.event_type, event.status, event.reason, which)))[:10]

@@ -28,6 +28,9 @@ class Verdict(StrEnum):
     IGNORED = "ignored"  # A guess, where the truth is known.
 
 
+_SAYS_NOTHING_NEW = (Verdict.REPEAT, Verdict.STALE, Verdict.IGNORED)
+
+
 class Heard(Struct, frozen=True):
     """A deciding event that is known to be the provider's, and how it came."""
 
@@ -64,7 +67,7 @@ def judge(before: Approval, heard: Heard, policy: Policy, now: int) -> Judgement
     verdict = _verdict(before, event, age)
     result = Judgement(approval := before.draft(now), verdict=verdict)
     _take_place(approval, event, place, age, verdict)
-    if verdict in (Verdict.REPEAT, Verdict.STALE, Verdict.IGNORED):
+    if verdict in _SAYS_NOTHING_NEW:
         _repeat(result, heard)
     else:
         _take_word(result, before, heard, policy)
@@ -169,10 +172,8 @@ def _take_word(result: Judgement, before: Approval, heard: Heard, policy: Policy
         approval.newest = word
         _repeat(result, heard)
 
-    if revises:
-        announce_revision(result, before, heard.callback_id)
     if revises or becomes_final or _corrects_outcome(before, event):
-        announce_outcome(result, before, heard.callback_id)
+        announce(result, before, heard.callback_id, revises=revises)
         approval.evidence = bounded([*approval.evidence, heard.callback_id], MAX_EVIDENCE)
         approval.marked_until = None
     elif approval.marked_until is not None:
@@ -219,23 +220,20 @@ def owe(result: Judgement, word: Word) -> None:
     result.signal_is_new = True
 
 
-def announce_revision(result: Judgement, before: Approval, cause: str) -> None:
+def announce(result: Judgement, before: Approval, cause: str, *, revises: bool) -> None:
+    """Tells subscribers the word that stands: its revision if that is new, and its outcome. Each retracts the last."""
     approval = result.approval
-    assert approval.standing is not None
-    if replaced := before.revising:
-        approval.revised_at = approval.updated_at
-        result.announce(cause, "custody.approval.retracted", bare(signal_of(before, replaced)), before.event_id)
-    approval.event_id = result.announce(cause, "custody.approval.final", bare(signal_of(approval, approval.standing)))
-
-
-def announce_outcome(result: Judgement, before: Approval, cause: str) -> None:
-    approval = result.approval
-    assert approval.standing is not None
+    standing = approval.standing
+    assert standing is not None
+    signal = signal_of(approval, standing)
+    if revises:
+        if replaced := before.revising:
+            approval.revised_at = approval.updated_at
+            result.announce(cause, "custody.approval.retracted", bare(signal_of(before, replaced)), before.event_id)
+        approval.event_id = result.announce(cause, "custody.approval.final", bare(signal))
     if before.outcome_id and before.standing:
         result.announce(cause, "custody.outcome.retracted", signal_of(before, before.standing), before.outcome_id)
-    approval.outcome_id = None
-    if approval.standing.final:
-        approval.outcome_id = result.announce(cause, "custody.outcome.final", signal_of(approval, approval.standing))
+    approval.outcome_id = result.announce(cause, "custody.outcome.final", signal) if standing.final else None
 
 
 def _correct_blind_signal(approval: Approval) -> None:

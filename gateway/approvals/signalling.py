@@ -8,6 +8,7 @@ from gateway.approvals.records import Approval, Dispatch, Owed, Result
 # A callback can outrun the application's own write, so a 404 is tried again for this long.
 UNMATCHED_FOR = 600_000
 DISMISSIBLE = (Dispatch.NONE, Dispatch.UNMATCHED, Dispatch.REFUSED)
+_STATE_AFTER = {Result.SETTLED: Dispatch.SETTLED, Result.RETRYABLE: Dispatch.PENDING, Result.REFUSED: Dispatch.REFUSED}
 
 
 def after_attempt(
@@ -38,7 +39,7 @@ def _answered(owed: Owed, result: Result, now: int) -> Owed:
     if result is Result.UNMATCHED:
         since = owed.unmatched_since or now
         return replace(owed, state=Dispatch.UNMATCHED, unmatched_since=since, parked=now - since >= UNMATCHED_FOR)
-    return replace(owed, state=Dispatch.PENDING if result is Result.RETRYABLE else Dispatch(result))
+    return replace(owed, state=_STATE_AFTER[result])
 
 
 def redrive(before: Approval, operation: str, who: str, now: int) -> Change:

@@ -16,6 +16,8 @@ from gateway.providers.provider import Call, Verified
 from gateway.store.inbox import Callback, Stage
 from gateway.store.records import Origin
 
+WORTH_COMPRESSING = 1024  # A shorter body would shrink by little, for five times the work.
+
 
 class Content(Struct, frozen=True, array_like=True):
     """The exact bytes that came, and the headers that their signature is checked by."""
@@ -83,7 +85,7 @@ class Evidence:
         )
         if self.keep_bodies and content.body:
             # A window of 8 KiB holds any usual event, and small tables take a fraction of the time to set up.
-            packer = zlib.compressobj(1, wbits=-13, memLevel=4)
+            packer = zlib.compressobj(int(len(content.body) >= WORTH_COMPRESSING), wbits=-13, memLevel=4)
             packed = packer.compress(_encode(content)) + packer.flush()
             callback.sealed = self._master.seal_bytes(packed, owner_of(callback))
         return callback

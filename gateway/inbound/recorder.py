@@ -89,7 +89,7 @@ class Recorder:
             handled = handled.instead(Outcome.IN_PROGRESS, "another attempt for this approval is under way")
         elif owed and not done.replicated and not signals_now and not arrival.late:
             return await self._decide(source, arrival, event, done.stored, insist=True)  # Only the monitor can vouch.
-        if judged.approval.next_signal and not done.token:
+        if not done.token and judged.approval.next_signal:
             signaller.redriver.wake()
         return Recorded(handled, done.stored, done.token, owed.number if owed else 0)
 
@@ -138,7 +138,7 @@ def _expected(judged: Judgement, event: Terminal, policy: Policy) -> tuple[Outco
     if judged.verdict is Verdict.IGNORED:
         return Outcome.INTERMEDIATE, f"{event.event_type} is ignored, since the approval was granted"
     if judged.signal and judged.signal.queued:
-        return Outcome.DISPATCHED if policy.lease else Outcome.STORED, judged.verdict.value
+        return Outcome.DISPATCHED if policy.lease else Outcome.STORED, str(judged.verdict)
     if judged.signal_is_new:
-        return Outcome.DISPATCHED, judged.verdict.value
+        return Outcome.DISPATCHED, str(judged.verdict)
     return Outcome.DUPLICATE, "the monitor has this decision"

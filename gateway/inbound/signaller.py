@@ -110,7 +110,9 @@ class Signaller:
             return unchanged(None)
         if owed is None or reply is None:
             return Change(approval, signalling=Turn(Move.KEEP, self.lease))  # It leaves the queue if nothing is owed.
-        retry = max(FIRST_RETRY, backoff(owed.attempts + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
+        retry = FIRST_RETRY
+        if reply.result is not Result.SETTLED:
+            retry = max(retry, backoff(owed.attempts + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
         return after_attempt(
             approval, owed, reply.result, reply.with_excerpt, retry=retry, lease=self.lease, now=now_ms()
         )

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 
 import msgspec
 from msgspec import Struct
@@ -81,11 +81,11 @@ class HttpMonitor(Monitor):
         """A monitor that follows a request to its end must not take a later word for a repeat."""
         return f"{signal.id}-r{signal.revision}{'-final' * signal.final}" if self._follow else signal.id
 
-    async def _post(self, url: URL, signal: Signal, idempotency_key: str) -> Answer:
+    def _post(self, url: URL, signal: Signal, idempotency_key: str) -> Awaitable[Answer]:
         body, headers = _encode(signal), self._authorization | {"idempotency-key": idempotency_key}
         if self._secrets:
             headers |= signed_headers(self._secrets, self._message_id(signal), time.time(), body)
-        return await self._sender.post(url, body, headers)
+        return self._sender.post(url, body, headers)
 
     def _failed(self, result: Result, answer: Answer) -> Reply:
         text = answer.excerpt.decode(errors="replace")

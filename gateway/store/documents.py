@@ -19,7 +19,7 @@ _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(Approval).decode
 TERM_LENGTH = 12
 
-Listing = dict[tuple[str, str], int]  # The score of each (sorted set, member).
+Listing = set[tuple[str, str, int]]  # Each entry is a sorted set, a member and its score.
 
 
 def encode(approval: Approval) -> bytes:
@@ -68,14 +68,14 @@ def searchable(approval: Approval) -> list[str]:
 def listing(approval: Approval) -> Listing:
     """A mark is in no index."""
     if approval.marked_until is not None:
-        return {}
+        return set()
     key = approval.key
-    entries = {("search", search_term(text) + key): 0 for text in searchable(approval)}
-    entries[f"approvals:{approval.ref.source}:{approval.status}:{approval.dispatch}", key] = approval.rank
+    entries = {("search", search_term(text) + key, 0) for text in searchable(approval)}
+    entries.add((f"approvals:{approval.ref.source}:{approval.status}:{approval.dispatch}", key, approval.rank))
     if approval.revised_at:
-        entries["approvals:reversed", key] = approval.revised_at
+        entries.add(("approvals:reversed", key, approval.revised_at))
     if approval.queued_at:
-        entries["unsettled", key] = approval.queued_at
+        entries.add(("unsettled", key, approval.queued_at))
     elif can_expire(approval):
-        entries["expiring", key] = approval.updated_at
+        entries.add(("expiring", key, approval.updated_at))
     return entries

@@ -10,19 +10,22 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from gateway.approvals.change import Announcement
+from gateway.approvals.records import Approval
 from gateway.clock import now_us
 from gateway.providers.model import Outcome, Relay, digest
 from gateway.providers.payload import LOWEST_SEQUENCE, timestamp
 from gateway.store import damage
 from gateway.store.envelopes import Envelope, read_envelope
 from gateway.store.link import Link
-from gateway.store.packing import unpack
+from gateway.store.packing import pack, unpack
 from gateway.store.queues import milliseconds
 from gateway.store.records import NewEvent, Origin, Record
-from gateway.store.scripts import Script
+from gateway.store.scripts import Blob, Script, blob
 
 _PUBLISH, _RELAY, _READ = Script("publish"), Script("relay"), Script("read_events")
 _FIELDS = ("body", "draft", "seq", "origin", "chain", "block", "attempts")
+_encode = msgspec.json.Encoder().encode
 
 
 class StoredEvent(Struct, frozen=True):
@@ -51,7 +54,7 @@ class Draft(Record):
 
     id: str
     shelf: str
-    draft: str | msgspec.Raw
+    draft: str | Blob  # The envelope without its seq and time. An approval's is packed.
     origin: str | None = None
     chain: str | None = None
     block: str | None = None
@@ -59,17 +62,40 @@ class Draft(Record):
 
 
 def draft_of(event: NewEvent, origin: Origin | None = None) -> Draft:
-    head = {
-        "evt_id": event.id,
-        "type": event.type,
-        "version": 1,
-        "lifecycle_state": "final" if event.type == "webhook.test" else event.type.rpartition(".")[2],
-        "request": {"idempotency_key": event.request_key} if event.request_key else {},
-    }
-    text = f"{msgspec.json.encode(head)[:-1].decode()},{event.rest}}}"
-    source = msgspec.json.encode(origin).decode() if origin else None
+    text = f"{_encode(_head(event.id, event.type, event.request_key))[:-1].decode()},{event.rest}}}"
     shelf = "direct" if event.direct else event.type
-    return Draft(event.id, shelf, text, source, event.chain, event.block, event.recalls)
+    return Draft(event.id, shelf, text, _origin_text(origin), event.chain, event.block, event.recalls)
+
+
+def packed_drafts(approval: Approval, announcements: list[Announcement], origin: Origin | None) -> list[Draft]:
+    ref, source = approval.ref, _origin_text(origin)
+    related = {"provider": ref.provider, "subjectId": ref.subject_id}
+    if ref.domain_id:
+        related["domainId"] = ref.domain_id
+    if ref.account:
+        related["account"] = ref.account
+    drafts = []
+    for event in announcements:
+        members = _head(event.id, event.type, approval.request_key)
+        if event.supersedes:
+            members["supersedes"] = event.supersedes
+        members["related"], members["payload"] = related, event.payload
+        drafts.append(Draft(event.id, event.type, blob(pack(_encode(members))), source))
+    return drafts
+
+
+def _head(event_id: str, event_type: str, request_key: str | None) -> dict[str, object]:
+    return {
+        "evt_id": event_id,
+        "type": event_type,
+        "version": 1,
+        "lifecycle_state": "final" if event_type == "webhook.test" else event_type.rpartition(".")[2],
+        "request": {"idempotency_key": request_key} if request_key else {},
+    }
+
+
+def _origin_text(origin: Origin | None) -> str | None:
+    return _encode(origin).decode() if origin else None
 
 
 def envelope(body: bytes | None, draft: bytes, seq: bytes) -> bytes:

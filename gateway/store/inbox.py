@@ -15,7 +15,7 @@ from gateway.store import queues
 from gateway.store.documents import TERM_LENGTH, search_term
 from gateway.store.link import Link
 from gateway.store.queues import Page
-from gateway.store.scripts import Script, blob
+from gateway.store.scripts import Blob, Script, blob
 from gateway.store.sharing import SharedScript
 
 # What a recheck can heal.
@@ -82,7 +82,7 @@ class Filing(Struct, omit_defaults=True):
     term: str
     shelf: Shelf
     address: str
-    record: msgspec.Raw
+    record: Blob
     budget: int
     replaces: Shelf | None = None
     key: tuple[str, str] | None = None

@@ -14,11 +14,12 @@ _COMMON_TEXT = (
     b'"eventType":"IntentExecuted","status":null,"reason":null,"externalId":null,"sequence":null,"source":"callback",'
     b'"occurredAt":"20Z","supersedes":null,"revision":1,"final":true,"callbackId":"cb_","account":null}}'
 )
+# It is copied for each event, and has small tables, since setting up would otherwise take longer than the work.
+_PRIMED = zlib.compressobj(1, wbits=11, memLevel=3, strategy=zlib.Z_FIXED, zdict=_COMMON_TEXT)
 
 
 def pack(draft: bytes) -> bytes:
-    # Small tables and fixed codes, since setting up would otherwise take longer than the work.
-    packer = zlib.compressobj(1, wbits=11, memLevel=3, strategy=zlib.Z_FIXED, zdict=_COMMON_TEXT)
+    packer = _PRIMED.copy()
     return packer.compress(draft) + packer.flush()
 
 

@@ -7,6 +7,7 @@ from importlib.resources import files
 import msgspec
 
 _LUA = files("gateway.store") / "lua"
+Blob = msgspec.Raw  # See `blob`.
 
 
 class Script:
@@ -20,6 +21,6 @@ def _libraries(line: re.Match[str]) -> str:
     return "".join((_LUA / "lib" / f"{name}.lua").read_text() for name in line[1].split(", "))
 
 
-def blob(content: bytes) -> msgspec.Raw:
+def blob(content: bytes) -> Blob:
     """Bytes as a MessagePack string. Lua's cmsgpack knows no binary type, and its strings hold any bytes."""
-    return msgspec.Raw(b"\xdb" + len(content).to_bytes(4) + content)
+    return Blob(b"\xdb" + len(content).to_bytes(4) + content)
