@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import cache, lru_cache
 from importlib.metadata import version
 from typing import Any
@@ -12,7 +12,7 @@ from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
+from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.api import approvals, audit, callbacks, deliveries, endpoints, events, health, intake, mending, routing
@@ -86,7 +86,8 @@ async def _keeping_watch(services: Services) -> AsyncIterator[None]:
 def create_app(services: Services) -> ASGIApp:
     own = services.settings.gateway
     keyring = Keyring(services.settings.all_api_keys)
-    public = intake.intake_routes(services) + _public_routes(services)
+    webhooks = intake.intake_routes(services)
+    public = webhooks + _public_routes(services)
     private = _private_routes(services, keyring) + routing.routes(OPERATIONS, services, keyring)
     everything = _router(services, [*public, *private, *console_routes(services, keyring)])
     # A receipt is the one operation that takes no API key: subscribers send it from outside.
@@ -94,16 +95,23 @@ def create_app(services: Services) -> ASGIApp:
     public_only = _router(services, public + keyless)
     segments = {route.path.split("/")[1] for route in everything.routes if isinstance(route, Route)}
 
-    async def enter(scope: Scope, receive: Receive, send: Send) -> None:
+    def by_port(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        # The port is the socket's own, so no header can claim it.
+        is_admin = own.admin_port is None or (scope.get("server") or ("", None))[1] == own.admin_port
+        return (everything if is_admin else public_only)(scope, receive, send)
+
+    # A callback's route answers every failure itself, so it is spared the middleware that does that for the rest.
+    callbacks_first = Router(webhooks, redirect_slashes=False, default=by_port)
+
+    def enter(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         if scope["type"] == "lifespan":
-            return await everything(scope, receive, send)
+            return everything(scope, receive, send)
         if own.root_path or scope.get("root_path"):
             entrance.add_prefix(scope, own.root_path, segments)
         if services.store.keys.refusal and not scope["path"].endswith("/healthz"):
-            return await error_response(_OTHER_KEY)(scope, receive, send)
-        # The port is the socket's own, so no header can claim it.
-        is_admin = own.admin_port is None or (scope.get("server") or ("", None))[1] == own.admin_port
-        return await (everything if is_admin else public_only)(scope, receive, send)
+            return error_response(_OTHER_KEY)(scope, receive, send)
+        is_callback = scope.get("method") == "POST" and intake.PATH in scope["path"]
+        return (callbacks_first if is_callback else by_port)(scope, receive, send)
 
     app = entrance.behind_proxies(enter, own.trusted_proxies)
     return entrance.with_header(app, b"x-gateway-env", b"development") if services.settings.development else app

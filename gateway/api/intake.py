@@ -6,12 +6,12 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from gateway.http.bodies import Stalled, TooLarge, read_body
-from gateway.inbound.report import Handled
 from gateway.inbound.sources import Source
 from gateway.providers.model import Ignored, Outcome
 from gateway.providers.provider import Call
 from gateway.services import Services
 
+PATH = "/api/webhooks/"
 # The answer names the outcome and nothing more: why a signature failed is for the log.
 _ANSWERS = {outcome: b'{"outcome":"%s"}' % outcome.encode() for outcome in Outcome}
 
@@ -24,29 +24,27 @@ class _Intake:
         self._cap = services.settings.gateway.max_body_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, client = time.time(), _client(scope)
-        handled = await self._handle(scope, receive, client)
-        status, answer = self._source.provider.status(handled.outcome), _ANSWERS[handled.outcome]
-        self._report.callback(self._source.name, handled, status, client, started)
+        started, source, client = time.time(), self._source, _client(scope)
+        given = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
+        try:
+            body = await read_body(scope, receive, given.get("content-length"), self._cap)
+        except (TooLarge, Stalled) as error:
+            why = Ignored(Outcome.TOO_LARGE if isinstance(error, TooLarge) else Outcome.TIMEOUT, str(error))
+            handled = await self._pipeline.turn_away(source, Call(b"", {}, time.time()), client, why)
+        else:
+            handled = await self._pipeline.receive(source, Call(body, given, time.time()), client)
+        status, answer = source.provider.status(handled.outcome), _ANSWERS[handled.outcome]
+        self._report.callback(source.name, handled, status, client, started)
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(answer))]
         if status == 408:
             headers.append((b"connection", b"close"))
         await send({"type": "http.response.start", "status": status, "headers": headers})
         await send({"type": "http.response.body", "body": answer})
 
-    async def _handle(self, scope: Scope, receive: Receive, client: str) -> Handled:
-        headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
-        try:
-            body = await read_body(scope, receive, headers.get("content-length"), self._cap)
-        except (TooLarge, Stalled) as error:
-            why = Ignored(Outcome.TOO_LARGE if isinstance(error, TooLarge) else Outcome.TIMEOUT, str(error))
-            return await self._pipeline.turn_away(self._source, Call(b"", {}, time.time()), client, why)
-        return await self._pipeline.receive(self._source, Call(body, headers, time.time()), client)
-
 
 def intake_routes(services: Services) -> list[Route]:
     return [
-        Route(f"/api/webhooks/{name}{end}", _Intake(services, source), methods=["POST"])
+        Route(f"{PATH}{name}{end}", _Intake(services, source), methods=["POST"])
         for end in ("", "/")
         for name, source in services.sources.items()
     ]
