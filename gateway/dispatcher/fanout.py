@@ -9,12 +9,13 @@ from gateway.store.records import Endpoint, Job
 from gateway.worker import LEASE_MARGIN, Worker
 
 BATCH = 100
+BATCHES_AT_ONCE = 2  # With room to spare, the worker does not look again after a batch that emptied the outbox.
 MAX_JOBS_PER_SCRIPT = 1000
 
 
 class FanOut:
     def __init__(self, store: Store, catalogue: Catalogue, courier: Courier) -> None:
-        self.worker = Worker("fan-out", self._claim, self._fan_out, concurrency=1)
+        self.worker = Worker("fan-out", self._claim, self._fan_out, BATCHES_AT_ONCE)
         self._store, self._catalogue, self._courier = store, catalogue, courier
         self._endpoints: list[Endpoint] = []
         self._version: bytes | None = None
@@ -31,6 +32,8 @@ class FanOut:
                 endpoint for endpoint in await self._store.endpoints.all() if not endpoint.disabled_reason
             ]
             self._version = outbox.endpoints_version
+        if len(outbox.envelopes) == count:
+            self.worker.wake()
         return [outbox] if outbox.envelopes else []
 
     async def _fan_out(self, outbox: Outbox) -> None:
