@@ -1,15 +1,13 @@
 """The `custody-gateway` command."""
 
+import gc
 import pkgutil
 from typing import Any
 
 import click
 
-from gateway.settings import SettingsError
-from gateway.store import StoreUnavailable
-from gateway.store.embedded import EmbeddedStoreError
-from gateway.textfile import UnreadableFile
-
+# By default the collector runs after every 700 new objects, and keeps walking all that was imported.
+GC_THRESHOLD = 30_000
 _PLACES = {
     "approvals": "approvals:approvals",
     "callbacks": "callbacks:callbacks",
@@ -43,15 +41,11 @@ class _Commands(click.Group):
         return super().get_command(ctx, cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
-        try:
+        gc.set_threshold(GC_THRESHOLD)
+        from gateway.cli.failures import explained  # Only now, since it loads most of the libraries.
+
+        with explained():
             return super().invoke(ctx)
-        except (SettingsError, EmbeddedStoreError, UnreadableFile) as error:
-            raise click.ClickException(str(error)) from None
-        except UnicodeEncodeError as error:
-            character = ascii(error.object[error.start])
-            raise click.ClickException(f"an argument or setting holds {character}, which cannot be sent") from None
-        except StoreUnavailable as error:
-            raise click.ClickException(f"the store cannot be used: {error}") from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

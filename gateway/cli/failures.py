@@ -1,0 +1,24 @@
+"""Turns the failures that any command can meet into one line that names the cause."""
+
+import contextlib
+from collections.abc import Iterator
+
+import click
+
+from gateway.settings import SettingsError
+from gateway.store import StoreUnavailable
+from gateway.store.embedded import EmbeddedStoreError
+from gateway.textfile import UnreadableFile
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except (SettingsError, EmbeddedStoreError, UnreadableFile) as error:
+        raise click.ClickException(str(error)) from None
+    except UnicodeEncodeError as error:
+        character = ascii(error.object[error.start])
+        raise click.ClickException(f"an argument or setting holds {character}, which cannot be sent") from None
+    except StoreUnavailable as error:
+        raise click.ClickException(f"the store cannot be used: {error}") from None
