@@ -181,9 +181,8 @@ class _Items(Struct, rename="camel"):
 
 def _split(body: bytes, shape: type[T], items_of: Callable[[T], list[Raw]]) -> tuple[T, list[bytes]]:
     """A page, and the exact bytes of each of its rows."""
-    body = body.removeprefix(codecs.BOM_UTF8)
-    # Half an emoji in one note would fail the whole page. So a copy without surrogates shows where to cut.
-    masked = body.replace(rb"\ud", rb"\u0").replace(rb"\uD", rb"\u0")
+    # Half an emoji in one note would fail the whole page. So a mended copy, of the same length, shows where to cut.
+    body, masked = body.removeprefix(codecs.BOM_UTF8).strip(), payload.embeddable(body)
     try:
         page = msgspec.json.decode(masked, type=shape)
     except msgspec.ValidationError:

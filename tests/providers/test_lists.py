@@ -111,3 +111,12 @@ def test_a_dfns_retry_that_keeps_an_old_date_does_not_end_the_list():
     retried = page_ending_with(row(NOW - 2 * HOUR, NOW - 100_000))
     assert (Trend().after(retried).has_passed(NOW - HOUR), len(retried.since(NOW - HOUR))) == (False, 199)
     assert Trend().after(page_ending_with(row(NOW - 2 * HOUR, NOW - 2 * HOUR))).has_passed(NOW - HOUR)
+
+
+@pytest.mark.parametrize("cursor", ["\ud55c", "\U0001f600", "a\\udb"])
+@pytest.mark.parametrize(("provider", "member"), [("ripple", "nextStartingAfter"), ("dfns", "nextPageToken")])
+def test_a_cursor_is_read_as_it_was_written(provider, member, cursor):
+    listing, row, _ = LISTS[provider]
+    row = row | {"note": "\ud83d"}
+    page = listing.read(b"\xef\xbb\xbf \n" + json.dumps({"items": [row], member: cursor}).encode(), {})
+    assert (page.cursor, json.loads(page.rows[0].body)) == (cursor, row)
