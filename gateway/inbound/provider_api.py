@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import cast
 
 from gateway.backoff import retry_after
@@ -32,6 +32,14 @@ class AskFailed(Exception):
         self.pause = pause  # How long the provider wants to be left alone.
 
 
+@contextlib.contextmanager
+def reading_answer() -> Iterator[None]:
+    try:
+        yield
+    except Malformed as error:
+        raise AskFailed(f"the answer cannot be read: {error}") from None
+
+
 class ProviderApi:
     def __init__(self, api: PollApi, fetcher: Fetcher, per_minute: int) -> None:
         self.api, self.per_minute = api, per_minute
@@ -53,10 +61,8 @@ class ProviderApi:
                 raise
             body = await self.ask(lambda token: cast(Request, self.api.proposal(ref, locator, token)))
             read = self.api.read_proposal
-        try:
+        with reading_answer():
             return read(ref, payload.parse_object(body)), body
-        except Malformed as error:
-            raise AskFailed(f"the answer cannot be read: {error}") from None
 
     async def ask(
         self, build: Callable[[str | None], Request], *, deadline: float = DEADLINE, max_bytes: int = 1 << 20

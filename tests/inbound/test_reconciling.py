@@ -8,6 +8,7 @@ import pytest
 
 from gateway import testing
 from gateway.clock import now_ms
+from gateway.inbound.reconciling.reader import _end_of_second
 from gateway.providers.model import ApprovalRef
 from gateway.providers.payload import timestamp
 from tests.support import provider_apis
@@ -361,3 +362,12 @@ def test_the_command_heals_what_format_1_left_wrong(lab):
     result = run_command("reconcile", "fireblocks", "--since", "3d", cwd=lab.folder, settings=settings)
     assert (decisions(monitor, "lifted"), decisions(monitor, "failed")) == (["approved"], ["rejected"]), result
     assert table(result) == {"listed": 2, "known": 0, "missing": 0, "different": 2}
+
+
+@pytest.mark.parametrize("date", ["Sun, 06 Nov 1994 08:49:37 GMT", "Sun Nov  6 08:49:37 1994"])
+def test_the_providers_clock_is_read_alike_in_every_time_zone(monkeypatch, request, date):
+    request.addfinalizer(time.tzset)
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        assert timestamp(_end_of_second(date)) == "1994-11-06T08:49:37.999Z"

@@ -3,18 +3,18 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import TypeVar
 
 from msgspec.structs import replace
 
-from gateway.inbound.provider_api import BURST, AskFailed
+from gateway.inbound.provider_api import BURST, AskFailed, reading_answer
 from gateway.inbound.sources import Source
 from gateway.providers import payload
 from gateway.providers.lists import Listing, Page, Row
 from gateway.providers.model import ApprovalRef, Progress, Terminal
-from gateway.providers.payload import Malformed
 from gateway.providers.provider import Request
 from gateway.providers.webhooks import Problem, Webhook, WebhookState
 from gateway.store import Store
@@ -44,10 +44,8 @@ class Reader:
         cursors = {walk.cursor}
         while len(cursors) <= MAX_PAGES:
             page, their_time = await self._with_retries(partial(self.page, listing, walk.since, walk.cursor))
-            try:
+            with reading_answer():
                 rows = page.since(walk.since)
-            except Malformed as error:
-                raise AskFailed(f"the answer cannot be read: {error}") from None
             trend = walk.trend.after(page)
             cursor = None if listing.of_events and trend.has_passed(walk.since) else page.cursor
             walk = replace(walk, began_at=min(walk.began_at, their_time or walk.began_at), cursor=cursor, trend=trend)
@@ -66,10 +64,8 @@ class Reader:
             return listing.request(since, cursor, token, time.time())
 
         answer = await self._in_turn(partial(self._api.fetch, build, deadline=PAGE_DEADLINE, max_bytes=MAX_PAGE_BYTES))
-        try:
+        with reading_answer():
             return listing.read(answer.body, answer.headers), _end_of_second(answer.headers.get("date"))
-        except Malformed as error:
-            raise AskFailed(f"the answer cannot be read: {error}") from None
 
     async def look_up(self, ref: ApprovalRef) -> tuple[Terminal | Progress, bytes]:
         return await self._in_turn(partial(self._api.look_up, ref, {}))
@@ -88,10 +84,8 @@ class Reader:
         self, webhook: Webhook, place: Callable[[str | None, float], Request]
     ) -> tuple[WebhookState, list[Problem]]:
         body = await self._in_turn(partial(self._api.ask, lambda token: place(token, time.time())))
-        try:
+        with reading_answer():
             return webhook.read(payload.parse_object(body))
-        except Malformed as error:
-            raise AskFailed(f"the answer cannot be read: {error}") from None
 
     async def _with_retries(self, ask: Callable[[], Awaitable[T]]) -> T:
         for attempt in range(TRIES - 1):
@@ -124,6 +118,8 @@ class Reader:
 
 def _end_of_second(date: str | None) -> int | None:
     try:
-        return int(parsedate_to_datetime(date or "").timestamp()) * 1000 + 999
+        moment = parsedate_to_datetime(date or "")
+        # One of HTTP's date forms names no zone, and means UTC.
+        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()) * 1000 + 999
     except (ValueError, OverflowError):
         return None
