@@ -10,8 +10,9 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from gateway.store import format1, inbox
+from gateway.store import format1, inbox, queues
 from gateway.store.audit import Entry
+from gateway.store.damage import UNREADABLE
 from gateway.store.format import FORMAT_VERSION
 from gateway.store.keys import KeyRecord
 from gateway.store.link import Link
@@ -20,12 +21,12 @@ from gateway.store.records import Attempt, Endpoint, Job, Receipt, Replay
 from gateway.store.scripts import Script
 
 _DUMP = Script("dump")
-_BATCH = 200
+_SCAN_COUNT = 1000
 _NAME = "custody-gateway-export"
 _Found = tuple[bytes, bytes | list[bytes], int]  # An id, its text or hash fields, and when it expires or 0.
 
 
-class _Event(Struct):
+class Event(Struct):
     shelf: str
     seq: Annotated[str, Meta(pattern=r"^[0-9]{16}$")]
     body: str = ""
@@ -46,7 +47,7 @@ _KINDS: dict[str, Any] = {
     "callback": inbox.Callback,
     "relay": str,
     "replay": Replay,
-    "event": _Event,
+    "event": Event,
     "job": Job,
     "attempt": Attempt,
     "receipt": Receipt,
@@ -87,7 +88,7 @@ async def export_lines(link: Link, on_damaged: Callable[[str], None]) -> AsyncIt
             try:
                 line = Line(kind, record_id.decode(), Raw(_as_json(kind, value)), expires_at)
                 _check_record(line)
-            except ValueError:
+            except UNREADABLE:
                 on_damaged(f"{kind}:{record_id.decode(errors='replace')}")
             else:
                 count += 1
@@ -102,14 +103,11 @@ async def _endpoints(link: Link) -> AsyncIterator[_Found]:
 
 
 async def _records(link: Link, kind: str) -> AsyncIterator[_Found]:
-    prefix, cursor = f"{link.prefix}{kind}:".encode(), b"0"
-    while True:
-        cursor, keys = await link.command("SCAN", cursor, "MATCH", prefix + b"*", "COUNT", 5 * _BATCH)
+    prefix = f"{link.prefix}{kind}:".encode()
+    async for keys in queues.scan(link, kind, _SCAN_COUNT):
         for key, (value, expires_at, in_outbox) in zip(keys, await link.run(_DUMP, *keys) if keys else [], strict=True):
             if value:  # Or it expired after the scan.
                 yield key.removeprefix(prefix), [*value, b"outbox", b"1"] if in_outbox else value, max(expires_at, 0)
-        if cursor == b"0":
-            return
 
 
 def _as_json(kind: str, value: bytes | list[bytes]) -> bytes:
@@ -151,7 +149,7 @@ def read_lines(text: Iterable[str]) -> Iterator[Line]:
         else:
             try:
                 _check_record(line)
-            except (KeyError, ValueError) as error:
+            except (KeyError, *UNREADABLE) as error:
                 raise DamagedArchive(number, f"the record is not one that this gateway knows: {error}") from None
             count += 1
             yield line
@@ -162,7 +160,7 @@ def read_lines(text: Iterable[str]) -> Iterator[Line]:
 def _parse(number: int, written: str) -> Line:
     try:
         line = msgspec.json.decode(written.encode(), type=Line)
-    except (ValueError, RecursionError) as error:
+    except UNREADABLE as error:
         raise DamagedArchive(number, f"not a line of an export: {error}") from None
     if line.crc32 != line.checksum():
         raise DamagedArchive(number, "the checksum does not match, so the line was damaged or edited")

@@ -1,6 +1,6 @@
-"""What the lease queues and the paged lists have in common."""
+"""What all kinds of record share: their lease queues, and reading them by page, by id or by a scan."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Generic, TypeVar
 
 from msgspec import Struct
@@ -50,3 +50,13 @@ async def load(link: Link, kind: str, decode: Callable[[bytes], T], ids: Iterabl
     return await readable(
         link, kind, decode, [pair for pair in zip(ids, documents, strict=True) if pair[1] is not None]
     )
+
+
+async def scan(link: Link, kind: str, count: int) -> AsyncIterator[list[bytes]]:
+    """The keys of all records of a kind, in batches. A batch may be empty, and a key may come twice."""
+    cursor = b"0"
+    while True:
+        cursor, keys = await link.command("SCAN", cursor, "MATCH", f"{link.prefix}{kind}:*", "COUNT", count)
+        yield keys
+        if cursor == b"0":
+            return

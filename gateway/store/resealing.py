@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gateway.store import damage, inbox
+from gateway.store import damage, inbox, queues
 from gateway.store.link import Link
 from gateway.store.scripts import Script
 
@@ -23,17 +23,13 @@ class Kept(Struct, frozen=True):
 
 async def callbacks(link: Link) -> AsyncIterator[list[Kept]]:
     """In batches. A damaged one is passed over."""
-    cursor = b"0"
-    while True:
-        cursor, keys = await link.command("SCAN", cursor, "MATCH", link.prefix + "callback:*", "COUNT", _SCAN_COUNT)
+    async for keys in queues.scan(link, "callback", _SCAN_COUNT):
         for start in range(0, len(keys), _BATCH):
             batch = []
             for value in filter(None, await link.command("MGET", *keys[start : start + _BATCH])):
                 with contextlib.suppress(*damage.UNREADABLE):
                     batch.append(Kept(inbox.decode(value), value))
             yield batch
-        if cursor == b"0":
-            return
 
 
 async def reseal(link: Link, kept: Kept, sealed: bytes | None) -> bool:

@@ -14,11 +14,12 @@ from gateway.approvals.merging import merge
 from gateway.approvals.records import Approval
 from gateway.providers.model import Decision
 from gateway.store import Store, format1
-from gateway.store.archive import Line
+from gateway.store.archive import Event, Line
 from gateway.store.audit import Entry
 from gateway.store.inbox import Callback
 from gateway.store.keys import KeyRecord
 from gateway.store.link import NotReplicated
+from gateway.store.packing import pack
 from gateway.store.scripts import Script
 from gateway.store.upgrade import OWED, KeysOf, remember_outside_monitor
 
@@ -62,7 +63,8 @@ class Restorer:
             is_new = await self._store.audit.write(msgspec.json.decode(line.record, type=Entry))
             return Restored.WRITTEN if is_new else Restored.THERE_ALREADY
         rank = msgspec.json.decode(line.record)["rank"] if line.kind in ("attempt", "receipt") else 0
-        arguments = line.kind, line.id, bytes(line.record), line.expires_at, rank
+        draft = _packed_draft(line) if line.kind == "event" else b""
+        arguments = line.kind, line.id, bytes(line.record), line.expires_at, rank, draft
         written = await self._store.link.run(_RESTORE, *arguments, durable=True)
         return Restored.WRITTEN if written else Restored.THERE_ALREADY
 
@@ -94,6 +96,12 @@ class Restorer:
         if _decision_of(held) is not _decision_of(approval):
             self._on_conflict(held, change.approval)
         return Restored.MERGED
+
+
+def _packed_draft(line: Line) -> bytes:
+    """An approval's event as a commit would have kept it. Empty for any other, which is kept as it was exported."""
+    event = msgspec.json.decode(line.record, type=Event)
+    return pack(event.draft.encode()) if event.draft and event.shelf.startswith("custody.") else b""
 
 
 def _decision_of(approval: Approval) -> Decision | None:

@@ -13,12 +13,13 @@ from gateway.approvals.change import Change, Move, Turn
 from gateway.approvals.merging import merge
 from gateway.approvals.records import Approval, Dispatch
 from gateway.providers.model import ApprovalRef
-from gateway.store import documents, format1
+from gateway.store import documents, format1, queues
 from gateway.store.commits import Commits, Stored
 from gateway.store.damage import readable
 from gateway.store.errors import StoreUnavailable
 from gateway.store.format import FORMAT_VERSION, OLD_FORMATS, UPGRADING
 from gateway.store.link import CLIENT_NAME, Link
+from gateway.store.pulse import MonitorClaim
 from gateway.store.scripts import Script
 
 KeysOf = Callable[[ApprovalRef], Sequence[str]]
@@ -67,16 +68,13 @@ async def upgrade(link: Link, keys_of: KeysOf, progress: Callable[[int], None]) 
         return 0
     await link.command("SET", link.prefix + "format", UPGRADING)
     commits, prefix = Commits(link, lambda: None, ("ripple", "fireblocks", "dfns")), link.prefix + "approval:"
-    cursor, done = b"0", 0
-    while True:
-        cursor, names = await link.command("SCAN", cursor, "MATCH", prefix + "*", "COUNT", _SCAN_COUNT)
+    done = 0
+    async for names in queues.scan(link, "approval", _SCAN_COUNT):
         keys = [name.decode().removeprefix(prefix) for name in names]
         approvals, rewritten = await _rewrite(link, commits, keys)
         for approval in approvals:
             await _move_in_with_twin(link, commits, approval, keys_of(approval.ref))
         progress(done := done + rewritten)
-        if cursor == b"0":
-            break
     await link.command("SET", link.prefix + "format", FORMAT_VERSION)
     return done
 
@@ -104,7 +102,7 @@ async def _rewrite(link: Link, commits: Commits, keys: Sequence[str]) -> tuple[l
 
 async def remember_outside_monitor(link: Link) -> None:
     """Format 1 did not note it, but only an outside monitor can leave a signal owed."""
-    await link.command("SET", link.prefix + "monitor:kind", "outside")
+    await link.command("SET", link.prefix + "monitor:kind", MonitorClaim.OUTSIDE.value)
 
 
 async def _move_in_with_twin(link: Link, commits: Commits, approval: Approval, keys: Sequence[str]) -> None:

@@ -3,9 +3,11 @@
 import json
 
 import pytest
+from msgspec import Raw
 
 from gateway import testing
 from gateway.receiver import make_receipt, verify_webhook
+from gateway.store import archive
 from tests.support import calls
 from tests.support.calls import DOMAIN, decide
 from tests.support.processes import MASTER_KEY, run_command, wait_for
@@ -70,6 +72,14 @@ def test_a_round_trip_to_an_outside_store_loses_nothing(lab, world):
     added, _trailer = sorted(again - set(text.split("\n")))
     assert (json.loads(added)["record"]["action"], json.loads(added)["record"]["via"]) == ("import", "command")
 
+    events = [line for line in map(json.loads, text.split("\n")[:-1]) if line["kind"] == "event"]
+    packed = {
+        event["record"]["shelf"].partition(".")[0]
+        for event in events
+        if store.client.hstrlen(f"{{custody}}:event:{event['id']}", "draft") < len(event["record"]["draft"]) / 2
+    }
+    assert packed == {"custody"}
+
     gateway = lab.outbound_gateway(**settings, **SETTINGS)
     assert {path: gateway.data("GET", path) for path in world["answers"]} == world["answers"]
     assert decide(gateway, "ripple", "intent", domain_id=DOMAIN, sequence=2**62) == (200, "duplicate")
@@ -116,3 +126,15 @@ def test_a_damaged_file_is_refused_with_its_line(tmp_path, world, damage, messag
     result = run_command("import", "damaged.jsonl", cwd=tmp_path)
     assert (result.returncode, message in result.stderr) == (1, True), result.stderr
     assert not (tmp_path / "data").exists()
+
+
+@pytest.mark.anyio
+async def test_endless_nesting_is_named_as_damage(store):
+    endless, damaged = '{"a":' + "[" * 100_000, []
+    event = {"shelf": "direct", "seq": "1" * 16, "draft": endless}
+    await store.link.command("SET", store.link.prefix + "job:deep", endless)
+    header, _trailer = [line.decode() async for line in archive.export_lines(store.link, damaged.append)]
+    assert damaged == ["job:deep"]
+    line = archive.Line("event", "evt_1", Raw(json.dumps(event).encode())).encode().decode()
+    with pytest.raises(archive.DamagedArchive, match="line 2"):
+        list(archive.read_lines([header, line]))

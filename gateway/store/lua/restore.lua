@@ -1,5 +1,6 @@
 #!lua
 -- Writes one exported record and rebuilds its indexes and queue entries. Returns 0 if the store has it already.
+-- ARGV: its kind, id and JSON, when it expires or 0, an attempt's or a receipt's rank, and an event's packed draft or ''.
 -- uses: base, queue, damage, events, deliveries
 local kind, id, document, expires_at, rank = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5]
 local key = P .. kind .. ':' .. id
@@ -34,7 +35,7 @@ else
     index_event(id, record.shelf, record.seq, record.chain, optional(record.block))
     if record.outbox then schedule('outbox', id, at_once(record.seq)) end
     if tonumber(record.seq) > (tonumber(call('GET', P .. 'seq')) or 0) then call('SET', P .. 'seq', record.seq) end
-    record.outbox = nil
+    record.outbox, record.draft = nil, optional(ARGV[6]) or record.draft
   end
   for field, value in pairs(record) do call('HSET', key, field, value) end
 end
