@@ -6,9 +6,10 @@ import pytest
 
 from benchmarks.faults.books import FORGED_EXTERNAL_ID, Books, Finding
 from benchmarks.faults.faults import FAULTS, drop_callbacks, schedule, wrong_secret
-from benchmarks.faults.plan import COMPLETED, CONFIRMING, HELD, Account, LifeCycle
+from benchmarks.faults.plan import Account, LifeCycle
 from benchmarks.faults.rig import libfaketime
 from benchmarks.faults.run import FaultRun
+from tests.support.life_cycles import COMPLETED, CONFIRMING, HELD
 
 
 @pytest.fixture

@@ -6,7 +6,9 @@ from enum import StrEnum
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from benchmarks.faults.plan import APPROVED, PROVIDERS, Change, LifeCycle
+from benchmarks.faults.plan import LifeCycle
+from tests.support.calls import DECIDING
+from tests.support.life_cycles import APPROVED, Change
 
 # Every forgery carries one of these, so that its word is known wherever it shows.
 FORGED_EXTERNAL_ID, FORGED_SEQUENCE = "forged", 2**62
@@ -19,7 +21,7 @@ class Subscriber(NamedTuple):
 
 
 SUBSCRIBERS = {
-    "everything": Subscriber(PROVIDERS, ("custody.approval.*", "custody.outcome.*"), ("approval", "outcome")),
+    "everything": Subscriber(DECIDING, ("custody.approval.*", "custody.outcome.*"), ("approval", "outcome")),
     "wildcard": Subscriber(("ripple",), ("*.final", "*.retracted"), ("approval",)),
 }
 

@@ -166,25 +166,21 @@ async def stop_monitor(stage: Stage) -> AsyncIterator[None]:
 @asynccontextmanager
 async def start_without_monitor(stage: Stage) -> AsyncIterator[None]:
     rig = stage.rig
-    rig.kill(rig.gateways)
-    await rig.start(rig.gateways, {"MONITOR_URL": ""})
+    await rig.restart({"MONITOR_URL": ""})
     yield
     if any(state["monitorKind"] != "builtin" for state in await asyncio.to_thread(rig.readiness)):
         raise FaultNotMade("a gateway still has its monitor")
-    rig.kill(rig.gateways)
-    await rig.start(rig.gateways)
+    await rig.restart()
 
 
 @asynccontextmanager
 async def wrong_secret(stage: Stage) -> AsyncIterator[None]:
     """Fireblocks has no secret, so its workspace is wrong. No provider sends a call again that was turned down so."""
     rig, before = stage.rig, stage.senders.real_calls_turned_down
-    rig.kill(rig.gateways)
-    await rig.start(rig.gateways, WRONG_SECRETS)
+    await rig.restart(WRONG_SECRETS)
     yield
     await until(lambda: stage.senders.real_calls_turned_down > before, "a real call to be turned down")
-    rig.kill(rig.gateways)
-    await rig.start(rig.gateways)
+    await rig.restart()
 
 
 @asynccontextmanager

@@ -4,8 +4,6 @@ The embedded store is started by a script that gives it a clock of its own. And 
 """
 
 import runpy
-import socket
-import subprocess
 import sys
 from collections.abc import Collection
 from pathlib import Path
@@ -20,13 +18,8 @@ PARTS = {
 }
 
 
-class Launcher(forking.ForkServer):
-    def __init__(self, store_script: Path, without: Collection[str]) -> None:
-        self._requests, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with theirs:
-            command = [sys.executable, "-m", __name__, str(theirs.fileno()), str(store_script), *without]
-            root = Path(__file__).parents[2]
-            self._process = subprocess.Popen(command, cwd=root, env=environment({}), pass_fds=[theirs.fileno()])
+def launch(store_script: Path, without: Collection[str]) -> forking.ForkServer:
+    return forking.ForkServer(environment({}), ["-m", __name__, str(store_script), *without], Path(__file__).parents[2])
 
 
 async def _do_nothing(_self: object) -> None:
@@ -34,7 +27,7 @@ async def _do_nothing(_self: object) -> None:
 
 
 if __name__ == "__main__":
-    script, *parts = sys.argv[2:]
+    script, *parts = sys.argv[1:-1]
     mock.patch("gateway.store.process.server_binary", return_value=script).start()
     for part in parts:
         mock.patch(PARTS[part], _do_nothing).start()

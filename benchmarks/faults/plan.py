@@ -5,7 +5,26 @@ import uuid
 from dataclasses import dataclass
 from typing import NamedTuple
 
-APPROVED, REJECTED = "approved", "rejected"
+from tests.support.life_cycles import (
+    APPROVED,
+    BLOCKED,
+    BROADCASTED,
+    COMPLETED,
+    COMPLETED_BUT,
+    CONFIRMED,
+    CONFIRMING,
+    FAILED,
+    HELD,
+    POLICY,
+    POLICY_APPROVED,
+    REJECTED,
+    REQUESTED,
+    SIGNED,
+    SUBMITTED,
+    TRANSFER_FAILED,
+    Change,
+)
+
 # A call is moved up to this many life cycles from its place.
 SHUFFLE = 300
 
@@ -21,7 +40,6 @@ class Account(NamedTuple):
         return self.name is None
 
 
-PROVIDERS = ("ripple", "fireblocks", "dfns")
 CALLBACKS_ONLY = "bare"
 # Most go where no poll or sweep can hide a loss. DFNS has the most, since its calls cost the least.
 SHARES = {
@@ -29,16 +47,6 @@ SHARES = {
     for provider, without_api in (("ripple", 20), ("fireblocks", 17), ("dfns", 60))
     for name, share in ((None, 1), (CALLBACKS_ONLY, without_api))
 }
-
-
-class Change(NamedTuple):
-    """One change of status: the event that tells of it, what the API then shows, and what the vendor means by it."""
-
-    event: str
-    status: str
-    decision: str | None = None
-    final: bool = False
-    reason: str = ""
 
 
 CREATED = Change("IntentCreated", "Open")
@@ -58,19 +66,13 @@ _RIPPLE = {
 # Ripple's own events do not say that an intent was rejected, so only its API can.
 _RIPPLE_WITH_API = _RIPPLE | {(CREATED, Change("IntentClosed", "Rejected", REJECTED, True)): 10}
 
-_UPDATED = "transaction.status.updated"
-SUBMITTED = Change("transaction.created", "SUBMITTED")
-CONFIRMING = Change(_UPDATED, "CONFIRMING", APPROVED, False, "PENDING_BLOCKCHAIN_CONFIRMATIONS")
-COMPLETED = Change(_UPDATED, "COMPLETED", APPROVED, True, "CONFIRMED")
-HELD = Change(_UPDATED, "REJECTED", REJECTED, False, "AUTO_FREEZE")
-FAILED = Change(_UPDATED, "FAILED", REJECTED, True, "DROPPED_BY_BLOCKCHAIN")
 _FIREBLOCKS = {
     (CONFIRMING, COMPLETED): 25,
     (SUBMITTED, CONFIRMING, COMPLETED): 5,
-    (SUBMITTED, Change(_UPDATED, "BLOCKED", REJECTED, True, "BLOCKED_BY_POLICY")): 4,
+    (SUBMITTED, BLOCKED): 4,
     (CONFIRMING, FAILED): 8,
     (CONFIRMING, COMPLETED, FAILED): 8,
-    (CONFIRMING, COMPLETED, COMPLETED._replace(reason="COMPLETED_BUT_3RD_PARTY_FAILED")): 5,
+    (CONFIRMING, COMPLETED, COMPLETED_BUT): 5,
     (CONFIRMING, HELD): 2,
     (CONFIRMING, COMPLETED, HELD): 2,
     (CONFIRMING, HELD, COMPLETED): 15,
@@ -79,12 +81,6 @@ _FIREBLOCKS = {
     (CONFIRMING, HELD, CONFIRMING, FAILED): 5,
 }
 
-POLICY = "policy.approval.resolved"
-POLICY_APPROVED = Change(POLICY, "Executing", APPROVED)
-SIGNED = Change("wallet.signature.signed", "Signed", APPROVED, True)
-BROADCASTED = Change("wallet.transfer.broadcasted", "Broadcasted", APPROVED)
-CONFIRMED = Change("wallet.transfer.confirmed", "Confirmed", APPROVED, True)
-TRANSFER_FAILED = Change("wallet.transfer.failed", "Failed", REJECTED, True)
 _DFNS = {
     (SIGNED,): 5,
     (POLICY_APPROVED, SIGNED): 15,
@@ -94,7 +90,7 @@ _DFNS = {
     (BROADCASTED, TRANSFER_FAILED): 7,
     (POLICY_APPROVED, BROADCASTED, CONFIRMED): 90,
     (POLICY_APPROVED, BROADCASTED, TRANSFER_FAILED): 15,
-    (Change("wallet.transfer.requested", "Pending"), POLICY_APPROVED, BROADCASTED, CONFIRMED): 5,
+    (REQUESTED, POLICY_APPROVED, BROADCASTED, CONFIRMED): 5,
 }
 
 

@@ -14,7 +14,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from benchmarks.faults.launcher import Launcher
+from benchmarks.faults.launcher import launch
 from gateway.store.embedded import server_binary
 from gateway.store.process import Answer, ServerProcess
 from tests.support.processes import MASTER_KEY, Gateway, fork_servers
@@ -58,7 +58,7 @@ class Rig:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self.set_store_clock(0)
-        launcher = Launcher(self._write_store_script(), self._without)
+        launcher = launch(self._write_store_script(), self._without)
         fork_servers.insert(0, launcher)
         try:
             await self.start(self.gateways)
@@ -97,6 +97,10 @@ class Rig:
                 gateway.settings = right
 
         await asyncio.gather(*(asyncio.to_thread(start, gateway) for gateway in gateways))
+
+    async def restart(self, slips: Mapping[str, object] = {}) -> None:
+        self.kill(self.gateways)
+        await self.start(self.gateways, slips)
 
     def readiness(self) -> list[dict[str, Any]]:
         return [gateway.http.get("/readyz").json() for gateway in self.gateways]

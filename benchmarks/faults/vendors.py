@@ -8,11 +8,12 @@ from functools import cache
 from typing import Any
 
 from benchmarks.faults.books import FORGED_EXTERNAL_ID, FORGED_SEQUENCE
-from benchmarks.faults.plan import APPROVED, POLICY, SHARES, Account, Call, Change, LifeCycle
+from benchmarks.faults.plan import SHARES, Account, Call, LifeCycle
 from gateway import testing
 from gateway.settings.schema import account_prefix
 from gateway.testing.signers import SignedCall, Signer
 from tests.support.calls import FORGERS, SIGNERS
+from tests.support.life_cycles import APPROVED, Change, dfns_callback
 from tests.support.provider_apis import WEBHOOK_ID, DfnsApi, FireblocksApi, RippleApi
 from tests.support.stand_in import StandIn
 
@@ -93,7 +94,7 @@ class Vendors:
                 life.subject, domain_id=_own(life.account, "domain"), sequence=self._sequence, event_type=change.event
             )
         if life.account.provider == "dfns":
-            return testing.dfns_event(life.subject) | {"kind": change.event, "data": _dfns_data(life.subject, change)}
+            return dfns_callback(life.subject, change)
         now, before = time.time_ns() // 1_000_000, previous["data"] if previous else {}
         changed_at = max(now, before.get("lastUpdated", 0) + 1)
         event = testing.fireblocks_event(
@@ -139,12 +140,3 @@ def _signer(account: Account) -> Signer:
     if account.provider == "fireblocks":
         return SIGNERS["fireblocks"]
     return (testing.RippleSigner if account.provider == "ripple" else testing.DfnsSigner)(_own(account))
-
-
-def _dfns_data(subject: str, change: Change) -> Json:
-    field, owner = ("transferRequest", "walletId") if subject.startswith("xfr-") else ("signatureRequest", "keyId")
-    request = {field: {"id": subject, owner: "synthetic", "status": change.status}}
-    if change.event != POLICY:
-        return request
-    status = "Approved" if change.decision == APPROVED else "Denied"
-    return {"approval": {"status": status, "activity": {"kind": "Wallets:Sign", **request}}}

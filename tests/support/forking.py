@@ -54,11 +54,14 @@ class Forked:
 
 
 class ForkServer:
-    def __init__(self, environment: Mapping[str, str]) -> None:
+    def __init__(
+        self, environment: Mapping[str, str], program: Sequence[str] = (__file__,), cwd: Path | None = None
+    ) -> None:
+        """`program` is this file, or one that ends by running it. Its last argument will be its socket."""
         self._requests, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
-            command = [sys.executable, __file__, str(theirs.fileno())]
-            self._process = subprocess.Popen(command, env=environment, pass_fds=[theirs.fileno()])
+            command = [sys.executable, *program, str(theirs.fileno())]
+            self._process = subprocess.Popen(command, cwd=cwd, env=environment, pass_fds=[theirs.fileno()])
 
     def start(self, arguments: Sequence[str], cwd: Path, env: Mapping[str, str], files: Sequence[IO[Any]]) -> Forked:
         """`files` are its standard input, output and error."""
@@ -129,7 +132,7 @@ if __name__ == "__main__":
     trust._client_context(None)  # Reading the system's authorities is the rest of a start.
     gc.freeze()
     try:
-        main(_serve(socket.socket(fileno=int(sys.argv[1]))), prog_name="custody-gateway")
+        main(_serve(socket.socket(fileno=int(sys.argv[-1]))), prog_name="custody-gateway")
     except SystemExit as ending:
         if isinstance(ending.code, int):
             statuses.append(ending.code)

@@ -1,7 +1,8 @@
-"""Synthetic life cycles, drawn from the ways in which each provider says that a request can go."""
+"""The changes that each provider says a request can go through, and synthetic life cycles drawn from them."""
 
 import uuid
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from gateway import testing
 from tests.support.calls import DOMAIN
@@ -30,19 +31,40 @@ class LifeCycle:
         return next(step for step in reversed(self.steps) if step.decision)
 
 
-_CONFIRMING = "CONFIRMING", "PENDING_BLOCKCHAIN_CONFIRMATIONS", APPROVED, False
-_HELD = "REJECTED", "AUTO_FREEZE", REJECTED, False
-_COMPLETED = "COMPLETED", "CONFIRMED", APPROVED, True
-_COMPLETED_BUT = "COMPLETED", "COMPLETED_BUT_3RD_PARTY_FAILED", APPROVED, True
-_FAILED = "FAILED", "DROPPED_BY_BLOCKCHAIN", REJECTED, True
-_SUBMITTED = "SUBMITTED", "", None, False
+class Change(NamedTuple):
+    """One change of status: the event that tells of it, what the API then shows, and what the vendor means by it."""
+
+    event: str
+    status: str
+    decision: str | None = None
+    final: bool = False
+    reason: str = ""
+
+
+_UPDATED = "transaction.status.updated"
+SUBMITTED = Change("transaction.created", "SUBMITTED")
+CONFIRMING = Change(_UPDATED, "CONFIRMING", APPROVED, False, "PENDING_BLOCKCHAIN_CONFIRMATIONS")
+COMPLETED = Change(_UPDATED, "COMPLETED", APPROVED, True, "CONFIRMED")
+HELD = Change(_UPDATED, "REJECTED", REJECTED, False, "AUTO_FREEZE")
+FAILED = Change(_UPDATED, "FAILED", REJECTED, True, "DROPPED_BY_BLOCKCHAIN")
+COMPLETED_BUT = COMPLETED._replace(reason="COMPLETED_BUT_3RD_PARTY_FAILED")
+BLOCKED = Change(_UPDATED, "BLOCKED", REJECTED, True, "BLOCKED_BY_POLICY")
+
+POLICY = "policy.approval.resolved"
+POLICY_APPROVED = Change(POLICY, "Executing", APPROVED)
+SIGNED = Change("wallet.signature.signed", "Signed", APPROVED, True)
+BROADCASTED = Change("wallet.transfer.broadcasted", "Broadcasted", APPROVED)
+CONFIRMED = Change("wallet.transfer.confirmed", "Confirmed", APPROVED, True)
+TRANSFER_FAILED = Change("wallet.transfer.failed", "Failed", REJECTED, True)
+REQUESTED = Change("wallet.transfer.requested", "Pending")
+
 _FIREBLOCKS_NEXT = {
-    _SUBMITTED: [_CONFIRMING, _CONFIRMING, _HELD, _FAILED],
-    _CONFIRMING: [_CONFIRMING, _HELD, _HELD, _COMPLETED, _COMPLETED_BUT, _FAILED],
-    _HELD: [_CONFIRMING, _COMPLETED, _FAILED],
-    _COMPLETED: [None, _COMPLETED_BUT, _HELD, _FAILED],
-    _COMPLETED_BUT: [None, _FAILED],
-    _FAILED: [None, None, _COMPLETED],
+    SUBMITTED: [CONFIRMING, CONFIRMING, HELD, FAILED],
+    CONFIRMING: [CONFIRMING, HELD, HELD, COMPLETED, COMPLETED_BUT, FAILED],
+    HELD: [CONFIRMING, COMPLETED, FAILED],
+    COMPLETED: [None, COMPLETED_BUT, HELD, FAILED],
+    COMPLETED_BUT: [None, FAILED],
+    FAILED: [None, None, COMPLETED],
 }
 
 
@@ -53,13 +75,13 @@ def fireblocks_step(subject, status, sub_status, at, lag=100, decision=None, fin
 
 
 def _fireblocks(subject, chance):
-    states = [_SUBMITTED]
+    states = [SUBMITTED]
     while state := chance.choice(_FIREBLOCKS_NEXT[states[-1]]):
         states.append(state)
     # An envelope can be made long after the next change, so envelopes are in no order.
     return [
         fireblocks_step(subject, status, sub, 1_790_000_000_000 + 100 * n, chance.randint(60, 30_000), decision, final)
-        for n, (status, sub, decision, final) in enumerate(states)
+        for n, (_, status, decision, final, sub) in enumerate(states)
     ]
 
 
@@ -79,22 +101,23 @@ def _ripple(subject, chance):
     ]
 
 
-def _dfns(subject, chance):
-    def step(kind, status, decision, final):
-        request = {"id": subject, "walletId": "wa-1", "status": status}
-        data = {"transferRequest": request}
-        if kind.startswith("policy"):
-            data = {"approval": {"status": "Approved", "activity": {"kind": "Wallets:Sign", **data}}}
-        return Step(decision, final, testing.dfns_event(subject) | {"kind": kind, "data": data}, request)
+def dfns_callback(subject: str, change: Change) -> dict[str, Any]:
+    field, owner = ("transferRequest", "walletId") if subject.startswith("xfr-") else ("signatureRequest", "keyId")
+    data: dict[str, Any] = {field: {"id": subject, owner: "synthetic", "status": change.status}}
+    if change.event == POLICY:
+        status = "Approved" if change.decision == APPROVED else "Denied"
+        data = {"approval": {"status": status, "activity": {"kind": "Wallets:Sign", **data}}}
+    return testing.dfns_event(subject) | {"kind": change.event, "data": data}
 
-    good = [
-        step("policy.approval.resolved", "Executing", APPROVED, False),
-        step("wallet.transfer.broadcasted", "Broadcasted", APPROVED, False),
-        step("wallet.transfer.confirmed", "Confirmed", APPROVED, True),
+
+def _dfns(subject, chance):
+    reached = [POLICY_APPROVED, BROADCASTED, CONFIRMED][: chance.randint(0, 3)]
+    failure = [TRANSFER_FAILED] * (len(reached) < 3 or chance.random() < 0.2)
+    request = {"id": subject, "walletId": "synthetic"}
+    return [
+        Step(change.decision, change.final, dfns_callback(subject, change), request | {"status": change.status})
+        for change in (REQUESTED, *reached, *failure)
     ]
-    reached = good[: chance.randint(0, 3)]
-    failure = [step("wallet.transfer.failed", "Failed", REJECTED, True)] * (len(reached) < 3 or chance.random() < 0.2)
-    return [step("wallet.transfer.requested", "Pending", None, False), *reached, *failure]
 
 
 def draw(chance):
