@@ -40,8 +40,8 @@ class Kulipa(Provider):
         signatures.check_fresh(number / 1000 if number and number > 10**11 else number, call.received_at)
         key = keys.get(key_id)
         if not isinstance(key, ec.EllipticCurvePublicKey):
-            source = Request(f"{self._api_url}/v1/webhooks/keys/{key_id}", {"x-api-key": self._api_key})
-            raise UnknownKey("Kulipa has no key with that id", source)
+            request = Request(f"{self._api_url}/v1/webhooks/keys/{key_id}", {"x-api-key": self._api_key})
+            raise UnknownKey("Kulipa has no key with that id", request)
         try:
             key.verify(signature, f"{sent_at}.".encode() + call.body, ec.ECDSA(hashes.SHA256()))
         except InvalidSignature:

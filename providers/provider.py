@@ -19,11 +19,11 @@ class BadSignature(Exception):
 
 
 class UnknownKey(BadSignature):
-    """No cached key fits, though one fetched from `source` might."""
+    """No cached key fits, though one that `request` fetches might."""
 
-    def __init__(self, reason: str, source: "Request") -> None:
+    def __init__(self, reason: str, request: "Request") -> None:
         super().__init__(reason)
-        self.source = source
+        self.request = request
 
 
 class Unverifiable(Exception):

@@ -84,7 +84,7 @@ def check_fresh(sent_at: float | None, now: float | None) -> None:
         raise BadSignature(f"the timestamp is over {TOLERANCE_SECONDS} s off; check this machine's clock")
 
 
-def check_detached_jws(header: str, body: bytes, keys: Keys, source: Request) -> str:
+def check_detached_jws(header: str, body: bytes, keys: Keys, key_set: Request) -> str:
     """RS512 over a detached payload (RFC 7515, appendix F). Returns the key's id."""
     parts = _DETACHED_JWS.fullmatch(header.strip())
     if not parts:
@@ -102,7 +102,7 @@ def check_detached_jws(header: str, body: bytes, keys: Keys, source: Request) ->
         raise BadSignature("the JWS names no key")
     key = keys.get(key_id)
     if not isinstance(key, rsa.RSAPublicKey):
-        raise UnknownKey("the key set has no key with the JWS's kid", source)
+        raise UnknownKey("the key set has no key with the JWS's kid", key_set)
     signed = parts[1].encode() + b"." + to_base64url(body)
     try:
         key.verify(from_base64(parts[2]) or b"", signed, padding.PKCS1v15(), hashes.SHA512())
@@ -111,7 +111,7 @@ def check_detached_jws(header: str, body: bytes, keys: Keys, source: Request) ->
     return key_id
 
 
-def check_v1a(call: Call, keys: Keys, source: Request) -> str:
+def check_v1a(call: Call, keys: Keys, key_set: Request) -> str:
     """Standard Webhooks with Ed25519. The header names no key, so each is tried. Returns the key's id."""
     entries = call.headers.get("webhook-signature", "").split()
     decoded = (from_base64(entry[4:]) for entry in entries if entry.startswith("v1a,"))
@@ -129,7 +129,7 @@ def check_v1a(call: Call, keys: Keys, source: Request) -> str:
                 except InvalidSignature:
                     continue
                 return key_id
-    raise UnknownKey("no key in the key set matches the v1a signature", source)
+    raise UnknownKey("no key in the key set matches the v1a signature", key_set)
 
 
 def read_jwks(status: int, body: bytes, algorithm: str) -> Keys:

@@ -65,12 +65,12 @@ class KeyCache:
         if self._provider.key_set:
             await self._want(self._provider.key_set).done.wait()
 
-    async def fetch_keys(self, sources: Iterable[Request]) -> None:
+    async def fetch_keys(self, requests: Iterable[Request]) -> None:
         """Keys that each have a URL of their own, as many as fit in one round."""
         fetching = None
         with contextlib.suppress(Unverifiable):
-            for source in sources:
-                fetching = self._want(source)
+            for request in requests:
+                fetching = self._want(request)
         if fetching:
             await fetching.done.wait()
 
@@ -79,13 +79,13 @@ class KeyCache:
         try:
             return self.verify_now(call)
         except UnknownKey as miss:
-            source = miss.source
+            request = miss.request
         if self._waiters >= MAX_WAITERS:
             raise Unverifiable("too many calls are waiting for keys")
         self._waiters += 1
         try:
             # A fetch that began before the call came may bring the key, but cannot show that there is no such key.
-            earlier, fresh = self._under_way, self._want(source)
+            earlier, fresh = self._under_way, self._want(request)
             if earlier:
                 await earlier.done.wait()
                 with contextlib.suppress(UnknownKey):
@@ -93,17 +93,17 @@ class KeyCache:
             await fresh.done.wait()
         finally:
             self._waiters -= 1
-        if source.url in fresh.errors:
-            raise Unverifiable(f"the keys cannot be fetched: {fresh.errors[source.url]}")
+        if request.url in fresh.errors:
+            raise Unverifiable(f"the keys cannot be fetched: {fresh.errors[request.url]}")
         return self._provider.verify(call, self.keys)
 
     async def refresh_if_due(self) -> None:
         """Fetches the key set, or looks again at the keys that were fetched one by one, so that revocations count."""
-        sources = [self._provider.key_set] if self._provider.key_set else [known for known, _ in self._by_url.values()]
+        requests = [self._provider.key_set] if self._provider.key_set else [known for known, _ in self._by_url.values()]
         if time.monotonic() >= self._refresh_at:
-            for source in sources:
+            for request in requests:
                 with contextlib.suppress(Unverifiable):
-                    await self._want(source).done.wait()
+                    await self._want(request).done.wait()
             self._refresh_at = time.monotonic() + (RETRY_AFTER if self.problem else REFRESH_AFTER)
 
     async def close(self) -> None:
@@ -111,10 +111,10 @@ class KeyCache:
             self._task.cancel()
             await asyncio.wait([self._task])
 
-    def _want(self, source: Request) -> _Round:
-        if source.url not in self._next.wanted and len(self._next.wanted) >= MAX_URLS_PER_ROUND:
+    def _want(self, request: Request) -> _Round:
+        if request.url not in self._next.wanted and len(self._next.wanted) >= MAX_URLS_PER_ROUND:
             raise Unverifiable("too many different keys are being looked up")
-        self._next.wanted[source.url] = source
+        self._next.wanted[request.url] = request
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._run_rounds())
         return self._next
@@ -127,29 +127,29 @@ class KeyCache:
             # A fetch counts as failed until it has succeeded, so that no fault here can condemn a real call.
             current.errors = dict.fromkeys(current.wanted, "the fetch did not finish")
             try:
-                fetches = (self._fetch(source, current) for source in current.wanted.values())
+                fetches = (self._fetch(request, current) for request in current.wanted.values())
                 await asyncio.gather(*fetches, return_exceptions=True)
             finally:
                 self._under_way = None
                 current.done.set()
 
-    async def _fetch(self, source: Request, current: _Round) -> None:
+    async def _fetch(self, request: Request, current: _Round) -> None:
         try:
-            answer = await self._fetcher.fetch(source, deadline=FETCH_DEADLINE, max_bytes=256 * 1024)
+            answer = await self._fetcher.fetch(request, deadline=FETCH_DEADLINE, max_bytes=256 * 1024)
             keys = self._provider.read_keys(answer.status, answer.body)
         except (FetchError, Malformed) as error:
-            self.problem = current.errors[source.url] = str(error)
+            self.problem = current.errors[request.url] = str(error)
             if (extra := self._throttle.admit()) is not None:
                 log.warning("keys cannot be fetched", provider=self._provider.name, reason=self.problem, **extra)
             return
-        self._by_url.pop(source.url, None)
+        self._by_url.pop(request.url, None)
         if keys:
-            self._by_url[source.url] = source, keys
+            self._by_url[request.url] = request, keys
         if len(self._by_url) > MAX_URLS:
             del self._by_url[next(iter(self._by_url))]
         self.keys = {key_id: key for _, found in self._by_url.values() for key_id, key in found.items()}
         self.fetched_at, self.problem = time.time(), None
-        del current.errors[source.url]
+        del current.errors[request.url]
         earlier, self._pems = self._pems, {key_id: _named_pem(key) for key_id, key in self.keys.items()}
         if not self._pems.items() <= earlier.items():
             self.on_change()

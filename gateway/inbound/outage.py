@@ -58,7 +58,7 @@ class Outage:
         event = arrival.event
         if isinstance(event, Terminal):
             return await self._take_decision(source, arrival, event, problem)
-        kept = await self._keep(arrival)
+        kept = await self.keep_copy(arrival)
         unavailable = Handled(Outcome.STORE_UNAVAILABLE, problem, callback_id=arrival.callback.id if kept else None)
         if isinstance(event, Ignored) and is_minor(arrival):
             return unavailable.instead(event.outcome, event.reason)
@@ -70,8 +70,11 @@ class Outage:
             Outcome.INTERMEDIATE, label(event.event_type, event.status), event.ref, None, unavailable.callback_id
         )
 
-    async def keep_copy(self, arrival: Arrival) -> None:
-        await self._keep(arrival)
+    async def keep_copy(self, arrival: Arrival) -> bool:
+        """Whether the spool took it."""
+        kept = await self._spool.append(replace(arrival, callback=replace(arrival.callback, spooled=True)))
+        self._spooled["kept" if kept else "no_room",].inc()
+        return kept
 
     async def catch_up(self, source: Source, event: Classified) -> None:
         """What came first should be recorded first. Raises if the store is still away."""
@@ -105,7 +108,7 @@ class Outage:
         told = self._may_tell(source.keys_of(event.ref)[0], event)
         # A repeat that is answered from `told` is never sent, and the call that it repeats carries the flag.
         arrival.signalled_blind = told is not None and event.sequence not in told.taken
-        kept = await self._keep(arrival)
+        kept = await self.keep_copy(arrival)
         handled = Handled(Outcome.STORE_UNAVAILABLE, problem, event.ref, event.decision, arrival.callback.id)
         if not kept:
             return handled.instead(Outcome.STORE_UNAVAILABLE, f"{problem}, and the spool has no room")
@@ -135,11 +138,6 @@ class Outage:
             self._told[key] = _Told(event.decision)
         told = self._told.get(key)
         return told if told and told.decision is event.decision else None
-
-    async def _keep(self, arrival: Arrival) -> bool:
-        kept = await self._spool.append(replace(arrival, callback=replace(arrival.callback, spooled=True)))
-        self._spooled["kept" if kept else "no_room",].inc()
-        return kept
 
     async def _record_all(self, arrivals: list[Arrival]) -> None:
         """Those about one subject go in turn, and the rest together."""

@@ -59,7 +59,7 @@ class Rechecker:
         # Keys that an operator's recheck fetches must not set off another, which would take its calls from its report.
         if self._store.problem or self._asked or not self._evidence.keep_bodies:
             return
-        for name in sorted(self._due & self._sources.keys()):
+        for name in sorted(self._due):
             self._due.discard(name)
             source = self._sources[name]
             try:
@@ -105,8 +105,8 @@ class Rechecker:
                 if content := self._evidence.open(callback):
                     source.keys.verify_now(Call(content.body, content.headers, None))
             except UnknownKey as miss:
-                requests[miss.source.url] = miss.source
-                calls[miss.source.url] += 1
+                requests[miss.request.url] = miss.request
+                calls[miss.request.url] += 1
             except (BadSignature, Unverifiable, WrongMasterKey):
                 pass
         await source.keys.fetch_keys(requests[url] for url, _ in calls.most_common())

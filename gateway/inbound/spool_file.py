@@ -1,4 +1,4 @@
-"""One file of the spool: frames that are only ever appended, each with a mark, a length and a checksum.
+"""One file of the spool: frames that are only ever appended, each with a magic string, a length and a checksum.
 
 These calls block, so the spool makes them in a thread.
 """
@@ -15,14 +15,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 SUFFIX = ".spool"
-_MARK = b"\xffspool1\n"
-_HEAD = struct.Struct(f">{len(_MARK)}sII")
+_MAGIC = b"\xffspool1\n"
+_HEAD = struct.Struct(f">{len(_MAGIC)}sII")
 _MAX_FRAME_BYTES = 32 << 20
 _SEARCH_BYTES = 1 << 16
 
 
 def frame(content: bytes) -> bytes:
-    return _HEAD.pack(_MARK, len(content), zlib.crc32(content)) + content
+    return _HEAD.pack(_MAGIC, len(content), zlib.crc32(content)) + content
 
 
 class SpoolFile:
@@ -86,7 +86,7 @@ class SpoolFile:
                 contents.append(content)
                 offset += _HEAD.size + len(content)
             else:
-                following = self._next_mark(offset + 1)
+                following = self._next_magic(offset + 1)
                 offset, damaged = following, damaged + following - offset
         return contents, offset, damaged
 
@@ -95,9 +95,6 @@ class SpoolFile:
         while offset < self.size:
             contents, offset, _ = self.read(offset, 1 << 20)
             yield from contents
-
-    def count(self) -> int:
-        return sum(1 for _ in self.contents())
 
     def close(self, *, remove: bool = False) -> None:
         if remove and self.path:
@@ -109,16 +106,16 @@ class SpoolFile:
         head = self._file.read(_HEAD.size)
         if len(head) < _HEAD.size:
             return None
-        mark, length, checksum = _HEAD.unpack(head)
-        if mark != _MARK or length > min(_MAX_FRAME_BYTES, self.size - offset - _HEAD.size):
+        magic, length, checksum = _HEAD.unpack(head)
+        if magic != _MAGIC or length > min(_MAX_FRAME_BYTES, self.size - offset - _HEAD.size):
             return None
         content = self._file.read(length)
         return content if length and zlib.crc32(content) == checksum else None
 
-    def _next_mark(self, offset: int) -> int:
+    def _next_magic(self, offset: int) -> int:
         while offset < self.size:
             self._file.seek(offset)
-            if (found := self._file.read(_SEARCH_BYTES + len(_MARK)).find(_MARK)) >= 0:
+            if (found := self._file.read(_SEARCH_BYTES + len(_MAGIC)).find(_MAGIC)) >= 0:
                 return min(offset + found, self.size)
             offset += _SEARCH_BYTES
         return self.size

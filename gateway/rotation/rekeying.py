@@ -125,12 +125,10 @@ def spooled(folder: Path, master: MasterKey) -> dict[Path, Counter[str | None]]:
     found: dict[Path, Counter[str | None]] = {}
     for path in sorted(folder.glob("*" + SUFFIX)):
         with contextlib.suppress(FileNotFoundError), path.open("rb") as opened:
-            file, offset, found[path] = SpoolFile(opened, path), 0, Counter()
-            while offset < file.size:
-                contents, offset, _ = file.read(offset, 1 << 20)
-                for content in contents:
-                    try:
-                        found[path][master.open(content, SEAL_OWNER)[0]] += 1
-                    except WrongMasterKey:
-                        found[path][None] += 1
+            found[path] = Counter()
+            for content in SpoolFile(opened, path).contents():
+                try:
+                    found[path][master.open(content, SEAL_OWNER)[0]] += 1
+                except WrongMasterKey:
+                    found[path][None] += 1
     return found

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 
 import msgspec
 
-from gateway.providers.model import digest
 from gateway.store import damage
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
@@ -36,17 +35,8 @@ class Activity:
             try:
                 latest[name.decode()] = int(float(at))
             except (ValueError, OverflowError) as error:
-                await self._set_aside("activity:latest", "zset", name, error)
+                await damage.set_aside_part(self._link, "activity:latest", "zset", [name], error)
         return latest
 
     async def refusals(self) -> list[Refused]:
-        refusals = []
-        for note in await damage.read(self._link, "activity:refusals", "list", "LRANGE", 0, -1):
-            try:
-                refusals.append(msgspec.json.decode(note, type=Refused))
-            except damage.UNREADABLE as error:
-                await self._set_aside("activity:refusals", "list", note, error)
-        return refusals
-
-    async def _set_aside(self, name: str, key_type: damage.KeyType, member: bytes, error: Exception) -> None:
-        await damage.set_aside_part(self._link, name, key_type, [member], error, f"{name}:{digest(member.hex())[:8]}")
+        return await damage.members(self._link, "activity:refusals", msgspec.json.Decoder(Refused).decode)

@@ -133,7 +133,7 @@ class Connector:
 
 
 async def exchange(connection: AbstractConnection, commands: list[bytes]) -> list[Any]:
-    """One round trip. A refusal is returned in its command's place."""
+    """One round trip. An error is returned in its command's place."""
     await connection.send_packed_command(b"".join(commands), check_health=False)
     replies: list[Any] = []
     for _ in commands:

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar
 from msgspec import Struct
 
 from gateway.logs import log
+from gateway.providers.model import digest
 from gateway.store.errors import StoreUnavailable
 from gateway.store.link import Link
 from gateway.store.scripts import Script
@@ -62,12 +63,11 @@ async def set_aside(
         announce(f"{kind}:{record_id}", reason)
 
 
-async def set_aside_part(
-    link: Link, name: str, key_type: KeyType, parts: Sequence[bytes], reason: object, label: str = ""
-) -> None:
+async def set_aside_part(link: Link, name: str, key_type: KeyType, parts: Sequence[bytes], reason: object) -> None:
     """`parts` is one member of a list or sorted set, or a hash's fields, each followed by its value."""
-    if await link.run(_SET_ASIDE_PART, name, key_type, label or name, *parts):
-        announce(label or name, reason)
+    label = name if key_type == "hash" else f"{name}:{digest(parts[0].hex())[:8]}"
+    if await link.run(_SET_ASIDE_PART, name, key_type, label, *parts):
+        announce(label, reason)
 
 
 async def read(link: Link, name: str, key_type: KeyType, command: str, *arguments: str | int) -> Any:
@@ -79,6 +79,17 @@ async def read(link: Link, name: str, key_type: KeyType, command: str, *argument
             raise
     await link.run(_SET_ASIDE_PART, name, key_type, name)
     return await link.command(command, link.prefix + name, *arguments)
+
+
+async def members(link: Link, name: str, decode: Callable[[bytes], T]) -> list[T]:
+    """The members of a short list."""
+    found = []
+    for member in await read(link, name, "list", "LRANGE", 0, -1):
+        try:
+            found.append(decode(member))
+        except UNREADABLE as error:
+            await set_aside_part(link, name, "list", [member], error)
+    return found
 
 
 async def numbers(link: Link, name: str) -> dict[str, int]:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from gateway.providers.model import digest
 from gateway.store import damage, queues
 from gateway.store.events import Draft, draft_of
 from gateway.store.link import Link
@@ -73,14 +72,9 @@ class Replays:
         """A recovery's progress, and whether it has finished."""
         for running in await queues.load(self._link, "replay", _decode, [recovery_id]):
             return (running.recovery, False) if running.recovery and running.endpoint_id == endpoint_id else None
-        name = f"recoveries:{endpoint_id}"
-        for document in await damage.read(self._link, name, "list", "LRANGE", 0, -1):
-            try:
-                if (finished := _decode(document)).id == recovery_id and finished.recovery:
-                    return finished.recovery, True
-            except damage.UNREADABLE as error:
-                label = f"{name}:{digest(document.hex())[:8]}"
-                await damage.set_aside_part(self._link, name, "list", [document], error, label)
+        for finished in await damage.members(self._link, f"recoveries:{endpoint_id}", _decode):
+            if finished.id == recovery_id and finished.recovery:
+                return finished.recovery, True
         return None
 
     async def _readable(self, found: Iterable[Sequence[bytes]]) -> list[tuple[Replay, bytes]]:

@@ -1,6 +1,6 @@
 """The answers kept for Idempotency-Key."""
 
-from typing import Literal
+from enum import StrEnum
 
 import msgspec
 
@@ -12,7 +12,12 @@ from gateway.store.scripts import Script
 KEEP_SECONDS = 24 * 3600
 _BEGIN, _END = Script("begin_request"), Script("end_request")
 
-Standing = Literal["yours", "answered", "busy", "conflict"]
+
+class KeyState(StrEnum):
+    YOURS = "yours"
+    ANSWERED = "answered"
+    BUSY = "busy"
+    CONFLICT = "conflict"  # The key was used with another request.
 
 
 class _Answer(msgspec.Struct):
@@ -23,11 +28,11 @@ class Requests:
     def __init__(self, link: Link) -> None:
         self._link = link
 
-    async def begin(self, slot: str, fingerprint: str, operation: str, lease: float) -> tuple[Standing, bytes]:
-        """With "yours" comes the operation id to use, and with "answered" the answer."""
+    async def begin(self, slot: str, fingerprint: str, operation: str, lease: float) -> tuple[KeyState, bytes]:
+        """With YOURS comes the operation id to use, and with ANSWERED the answer."""
         times = milliseconds(lease), milliseconds(KEEP_SECONDS)
-        standing, *rest = await self._link.run(_BEGIN, slot, fingerprint, operation, *times)
-        if standing == b"answered":
+        name, *rest = await self._link.run(_BEGIN, slot, fingerprint, operation, *times)
+        if (state := KeyState(name.decode())) is KeyState.ANSWERED:
             try:
                 msgspec.json.decode(rest[0], type=_Answer)
                 rest[0].decode()
@@ -35,8 +40,8 @@ class Requests:
                 # The work is then done again under the same operation id, which creates nothing twice.
                 await damage.set_aside_part(self._link, f"request:{slot}", "hash", [b"answer", rest[0]], error)
                 await self.release(slot)
-                return "busy", b""
-        return standing.decode(), rest[0] if rest else b""
+                return KeyState.BUSY, b""
+        return state, rest[0] if rest else b""
 
     async def answer(self, slot: str, answer: bytes) -> None:
         await self._link.run(_END, slot, answer)

@@ -120,14 +120,14 @@ class Sweeps:
                 await damage.set_aside_part(self._link, "sweeps", "hash", [job.encode(), document], error)
         return found
 
-    async def mark_others_off(self, running: Collection[str], now: int) -> None:
-        """Notes that an instance started without the other jobs. Saving a job's record takes its mark away."""
-        await self.marked_off()  # It sets aside a key of the wrong type.
+    async def note_others_off(self, running: Collection[str], now: int) -> None:
+        """Notes that an instance started without the other jobs. Saving a job's record undoes that."""
+        await self.noted_off()  # It sets aside a key of the wrong type.
         for job in await damage.read(self._link, "sweeps", "hash", "HKEYS"):
             if job.decode(errors="replace") not in running:
                 await self._link.command("HSET", self._link.prefix + "sweeps-off", job, now)
 
-    async def marked_off(self) -> Mapping[str, int]:
+    async def noted_off(self) -> Mapping[str, int]:
         return await damage.numbers(self._link, "sweeps-off")
 
     async def unreadable(self, source: str) -> list[int]:

@@ -106,9 +106,9 @@ class Reconciling:
     async def _bookmarks(self, sweeps: Sequence[_Sweep]) -> dict[str, Bookmark]:
         """A job that was off when this instance started begins afresh. Time with no gateway running is not time off."""
         jobs = [sweep.job for sweep in sweeps]
-        off = await self._records.marked_off() if jobs else {}
+        off = await self._records.noted_off() if jobs else {}
         kept = await self._records.records(jobs, Bookmark)
-        was_off = {job for job, marked_at in off.items() if marked_at <= self._started_at}
+        was_off = {job for job, noted_at in off.items() if noted_at <= self._started_at}
         return {job: kept[job] if job in kept and job not in was_off else Bookmark(self._started_at) for job in jobs}
 
     def work(self) -> list[Coroutine[Any, Any, None]]:
@@ -117,12 +117,12 @@ class Reconciling:
                 log.warning("reconciling skips a provider", provider=name, needs=plan.sweep_needs)
         work = [run_job(self._store, sweep.job, sweep.rest, partial(self._sweep, sweep)) for sweep in self._sweeps]
         # Only an unset interval turns sweeps off. Any other setting may be missing by a slip, so the place is kept.
-        return [*(work if self._interval else [self._mark_sweeps_off()]), *self._webhooks.work()]
+        return [*(work if self._interval else [self._note_sweeps_off()]), *self._webhooks.work()]
 
-    async def _mark_sweeps_off(self) -> None:
+    async def _note_sweeps_off(self) -> None:
         while True:
             with surviving("reconciling"):
-                return await self._records.mark_others_off(self._webhooks.jobs.values(), self._started_at)
+                return await self._records.note_others_off(self._webhooks.jobs.values(), self._started_at)
             await asyncio.sleep(1)
 
     async def _sweep(self, sweep: _Sweep, hold: Hold) -> None:

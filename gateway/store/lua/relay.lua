@@ -3,13 +3,13 @@
 -- uses: base, events, damage
 local name, order, retention_ms = 'relay:' .. ARGV[1], ARGV[2], ARGV[3]
 local key = typed(name, 'string')
-local mark = call('GET', key)
-if mark and (#mark ~= #order or string.find(mark, '%D')) then
+local newest = call('GET', key)
+if newest and (#newest ~= #order or string.find(newest, '%D')) then
   set_aside(name)
-  mark = nil
+  newest = nil
 end
-local verdict = not mark and 'stored' or order > mark and 'stored' or order == mark and 'duplicate' or 'stale'
+local verdict = not newest and 'stored' or order > newest and 'stored' or order == newest and 'duplicate' or 'stale'
 -- A repeat writes too, so that WAIT has a write to wait for.
-call('SET', key, verdict == 'stored' and order or mark, 'PX', retention_ms)
+call('SET', key, verdict == 'stored' and order or newest, 'PX', retention_ms)
 if verdict == 'stored' then append_event(cjson.decode(ARGV[4])) end
 return verdict
