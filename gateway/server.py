@@ -58,9 +58,11 @@ def serve(settings: Settings, on_listening: Callable[[str, str], None]) -> None:
         url, admin_url = listeners.url_of(sockets[0], settings), listeners.url_of(sockets[-1], settings)
         if settings.dev_jwks:
             settings = replace(settings, fireblocks=replace(settings.fireblocks, jwks_url=url + DEV_JWKS_PATH))
-        embedded = EmbeddedStore(own.data_dir).running(on_failure=lambda: os.kill(os.getpid(), signal.SIGTERM))
-        store_url = own.redis_url or stack.enter_context(embedded)
-        for warning in (*warnings_for(settings, os.environ), *asyncio.run(prepare_store(settings, store_url))):
+        embedded = EmbeddedStore(own.data_dir)
+        stop = partial(os.kill, os.getpid(), signal.SIGTERM)
+        store_url = own.redis_url or stack.enter_context(embedded.running(on_failure=stop))
+        preparing = prepare_store(settings, store_url, await_load=bool(own.redis_url) or embedded.is_small)
+        for warning in (*warnings_for(settings, os.environ), *asyncio.run(preparing)):
             log.warning(warning)
         protocol: Any = partial(Handshake, partial(server_context, settings)) if own.tls_cert else GuardedProtocol
         config = uvicorn.Config(

@@ -39,12 +39,12 @@ def master_of(settings: Settings) -> MasterKey:
     return MasterKey(settings.gateway.master_key, settings.gateway.master_key_previous)
 
 
-async def prepare_store(settings: Settings, url: str) -> list[str]:
+async def prepare_store(settings: Settings, url: str, *, await_load: bool = True) -> list[str]:
     """What to warn of. A store that is away does not stop the start, since the gateway can work without it."""
     store = open_store(settings, url)
     try:
         try:
-            await _connect_once_loaded(store.link)
+            await _connect_once_loaded(store.link, LOAD_PATIENCE if await_load else 0)
         except StoreTooOld:
             await _check_key_of_old_store(settings, url)
             with contextlib.suppress(TimeoutError):
@@ -71,8 +71,8 @@ async def _check_key_of_old_store(settings: Settings, url: str) -> None:
         await store.link.close()
 
 
-async def _connect_once_loaded(link: Link) -> None:
-    give_up_at = asyncio.get_running_loop().time() + LOAD_PATIENCE
+async def _connect_once_loaded(link: Link, patience: float) -> None:
+    give_up_at = asyncio.get_running_loop().time() + patience
     while True:
         try:
             return await link.connect()

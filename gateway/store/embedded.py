@@ -28,6 +28,7 @@ LOAD_DEADLINE = 600.0
 FROZEN_AFTER = 3.0
 # Long enough for a small store to load, so that its first callbacks need not go to the spool.
 LOAD_GRACE = 0.2
+SMALL_BYTES = 32 << 20
 MAX_PAUSE = 2.0
 
 
@@ -47,6 +48,14 @@ class EmbeddedStore:
     def url(self) -> str:
         return "unix://" + quote(str(self._server.socket_path()))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether it may load within a moment. If not, a start has nothing to gain by waiting."""
+        with contextlib.suppress(OSError):
+            files = (file for kind in "bi" for file in appendlog.files(self._server.folder, kind))
+            return sum(file.stat().st_size for file in files) < SMALL_BYTES
+        return True
+
     @contextlib.contextmanager
     def running(self, on_failure: Callable[[], None] | None = None) -> Iterator[str]:
         """Starts or adopts the server, starts it again whenever it dies, and stops it at the end.
@@ -65,7 +74,8 @@ class EmbeddedStore:
                 supervisor.start()
                 if on_failure:
                     wait_until(lambda: self._under_way or bool(self._failure), FROZEN_AFTER)
-                wait_until(lambda: self._loaded or bool(self._failure), LOAD_GRACE if on_failure else LOAD_DEADLINE)
+                patience = LOAD_DEADLINE if on_failure is None else LOAD_GRACE if self.is_small else 0
+                wait_until(lambda: self._loaded or bool(self._failure), patience)
                 self._on_failure = on_failure
                 if self._failure or not (on_failure or self._loaded):
                     raise EmbeddedStoreError(f"the embedded store did not load in time; {self._server.last_words()}")
