@@ -9,6 +9,7 @@ from gateway.http.fetcher import Fetcher
 from gateway.http.guard import Guard
 from gateway.http.proxies import Proxy, UnusableProxy, proxy_for
 from gateway.http.sender import Sender
+from gateway.http.urls import url_as_given
 from gateway.settings import Settings, SettingsError
 from gateway.settings.schema import DfnsSettings, FireblocksSettings
 
@@ -36,10 +37,7 @@ def delivery_sender(settings: Settings, guard: Guard) -> Sender:
 
 
 def delivery_proxy(settings: Settings) -> Proxy | None:
-    try:
-        return Proxy("OUTBOUND_PROXY", URL(settings.outbound.proxy)) if settings.outbound.proxy else None
-    except ValueError:
-        raise SettingsError("OUTBOUND_PROXY: write a proxy such as http://proxy:3128") from None
+    return Proxy("OUTBOUND_PROXY", URL(settings.outbound.proxy)) if settings.outbound.proxy else None
 
 
 def provider_proxies(settings: Settings) -> set[Proxy]:
@@ -54,7 +52,7 @@ def provider_proxies(settings: Settings) -> set[Proxy]:
         else:
             urls += [own.jwks_url, own.api_url, own.auth_url]
     try:
-        return {proxy for url in urls if url and (proxy := proxy_for(URL(url, encoded=True), os.environ))}
+        return {proxy for url in urls if url and (proxy := proxy_for(url_as_given(url), os.environ))}
     except UnusableProxy as error:
         raise SettingsError(str(error)) from None
 
@@ -63,5 +61,4 @@ def check_clients(settings: Settings) -> None:
     """Raises SettingsError for a certificate or a proxy that cannot work. It calls nobody."""
     trust.monitor_context(settings)
     trust.delivery_context(settings)
-    delivery_proxy(settings)
     provider_proxies(settings)

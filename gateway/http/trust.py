@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import ssl
 import sys
 import tempfile
@@ -10,11 +9,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding
 
 from gateway.settings import Settings, SettingsError
-
-_PRIVATE_KEY = re.compile(r"-----BEGIN ([A-Z ]*PRIVATE KEY)-----(.+?)-----END \1-----", re.DOTALL)
 
 
 def trust_store(settings: Settings) -> ssl.SSLContext:
@@ -50,10 +46,10 @@ def _client_context(extra_ca: str | None, variable: str = "", identity: str | No
     context = ssl.create_default_context()
     context.set_alpn_protocols(["http/1.1"])
     if extra_ca:
-        context.load_verify_locations(cadata=_clean_certificates("GATEWAY_EXTRA_CA", extra_ca))
+        context.load_verify_locations(cadata=extra_ca)
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # People are often handed the issuing authority alone.
     if identity:
-        _load_identity(context, variable, identity, variable, identity)
+        _load_identity(context, variable, identity)
         context.post_handshake_auth = True
     return context
 
@@ -62,29 +58,20 @@ def _client_context(extra_ca: str | None, variable: str = "", identity: str | No
 def _server_context(certificate: str, key: str) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.set_alpn_protocols(["http/1.1"])
-    _load_identity(context, "GATEWAY_TLS_CERT", certificate, "GATEWAY_TLS_KEY", key)
+    _load_identity(context, "GATEWAY_TLS_CERT", certificate + key)
     return context
 
 
-def _clean_certificates(variable: str, pem: str) -> str:
-    """Without the comments that bundles have, which `ssl` refuses unless they are ASCII."""
-    return "".join(certificate.public_bytes(Encoding.PEM).decode() for certificate in certificates_in(variable, pem))
-
-
-def _load_identity(context: ssl.SSLContext, variable: str, pem: str, key_variable: str, key_pem: str) -> None:
-    chain, key = _clean_certificates(variable, pem), _PRIVATE_KEY.search(key_pem)
-    if key is None:
-        raise SettingsError(f"{key_variable}: it holds no private key; add the certificate's key in PEM form")
-    if "ENCRYPTED" in key[1] or "Proc-Type:" in key[2]:
-        raise SettingsError(f"{key_variable}: the key has a passphrase; remove it with `openssl pkey`")
+def _load_identity(context: ssl.SSLContext, variable: str, pem: str) -> None:
+    """The settings have seen to it that the PEM is whole, and that the key is the first certificate's."""
     try:
-        with _as_file(chain + "\n".join(line.strip() for line in key[0].splitlines())) as path:
+        with _as_file(pem) as path:
             context.load_cert_chain(path, password="")
     except ssl.SSLError as error:
         if "TOO_SMALL" in str(error) or "TOO_WEAK" in str(error):
             raise SettingsError(f"{variable}: its key or signature is too weak for TLS; have it issued again") from None
         raise SettingsError(
-            f"{key_variable}: the key is damaged, or is not that of the first certificate in {variable}"
+            f"{variable}: OpenSSL cannot use it or its key ({error.reason}); have it issued again"
         ) from None
 
 
@@ -99,5 +86,5 @@ def _as_file(text: str) -> Iterator[str]:
         else:
             file = stack.enter_context(tempfile.NamedTemporaryFile())
             descriptor, path = file.fileno(), file.name
-        os.write(descriptor, text.encode(errors="replace") + b"\n")
+        os.write(descriptor, text.encode())
         yield path

@@ -18,7 +18,7 @@ from gateway.settings.schema import (
     account_variable,
     keys_of,
 )
-from gateway.settings.values import SettingsError
+from gateway.settings.values import SettingsError, with_home
 from gateway.textfile import UnreadableFile, read_text
 
 
@@ -171,7 +171,10 @@ def _look_up(setting: Field[Any], layer: _Layer) -> tuple[str, object]:
     file_label = layer.label(f"{setting.name}_file")
     if value is not None:
         raise SettingsError(f"{label} and {file_label} are both set; keep one")
-    path = layer.folder / Path(str(file).strip()).expanduser()
+    try:
+        path = layer.folder / with_home(str(file).strip())
+    except ValueError as advice:
+        raise SettingsError(f"{file_label}: {advice}") from None
     try:
         return file_label, read_text(path).strip() or None
     except UnreadableFile as error:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
@@ -15,7 +15,8 @@ from gateway.store.address import check_url
 
 T = TypeVar("T")
 DAY = 86_400
-SCOPES = ("read", "write", "publish", "recall", "payloads")
+Scope = Literal["read", "write", "publish", "recall", "payloads"]
+SCOPES = get_args(Scope)
 STATES = ("pending", "provisional", "final", "retracted", "recalled")
 ACCOUNT_PROVIDERS = ("ripple", "fireblocks", "dfns")
 _ack = v.choice("dispatched", "stored")

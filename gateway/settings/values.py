@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 from urllib.parse import urlsplit
 
+from gateway.http.urls import url_as_given
 from gateway.providers.signatures import from_base64
 
 T = TypeVar("T")
@@ -85,7 +86,16 @@ def list_of(parse_item: Callable[[object], T]) -> Callable[[object], tuple[T, ..
 
 
 def path(value: object) -> Path:
-    return Path(text(value)).expanduser().absolute()
+    return with_home(text(value)).absolute()
+
+
+def with_home(written: str) -> Path:
+    if "\0" in written:
+        raise ValueError("a path cannot hold a NUL character; type it again without")
+    try:
+        return Path(written).expanduser()
+    except RuntimeError:
+        raise ValueError("the ~ that it begins with names no home folder; write the whole path") from None
 
 
 def root_path(value: object) -> str:
@@ -115,8 +125,9 @@ def monitor_url(value: object) -> str:
     address = text(value)
     try:
         parts = urlsplit(address)
+        url_as_given(address)  # The client is stricter than `urlsplit`.
         valid = parts.scheme in ("http", "https") and parts.port != 0 and (parts.hostname or "").encode("idna")
-    except ValueError:
+    except (ValueError, IndexError):
         valid = False
     if not valid or " " in address:
         raise ValueError("write a URL such as https://host/path")

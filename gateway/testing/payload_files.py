@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gateway.providers.payload import nests_deeper_than
 from gateway.testing.payloads import fireblocks_envelope
 from gateway.textfile import UnreadableFile, read_text
 
 MAX_CHARACTERS = 64 << 20
+MAX_DEPTH = 500  # Far past what a gateway takes, and with room on the stack for each later reading.
 _SUFFIXES = (".json", ".jsonl", ".ndjson")
 _EXPORT_MARK = "custodyGatewayCallback"
 _MADE_UP_PIN = re.compile(
@@ -100,6 +102,8 @@ def _values(file: Path) -> list[str]:
         except RecursionError:
             raise UnreadableFile(f"{file} nests too deeply") from None
         whole = text[at:end]
+        if nests_deeper_than(MAX_DEPTH, whole.encode()):
+            raise UnreadableFile(f"{file} nests too deeply")
         if isinstance(value, dict) and _is_list_of_objects(value.get("items")) and not value.keys() & {"id", "event"}:
             parts = list(_parts(whole))
             members = dict(zip(map(json.loads, parts[::2]), parts[1::2], strict=True))

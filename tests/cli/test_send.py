@@ -77,6 +77,13 @@ def test_a_bad_file_names_the_cause(tmp_path, content, cause):
         read_payloads(tmp_path / "events.json")
 
 
+def test_no_depth_of_nesting_overflows_the_stack(tmp_path):
+    for depth in range(850, 1010):
+        (tmp_path / "list.json").write_text('[{"id": "a", "status": "b", "x": %s}]' % ("[" * depth + "]" * depth))
+        with pytest.raises(UnreadableFile, match="nests too deeply"):
+            read_replay(tmp_path / "list.json", "fireblocks")
+
+
 @pytest.fixture(scope="module")
 def production(module_lab):
     return module_lab.gateway(DFNS__EU__WEBHOOK_SECRET="the-secret-of-the-eu-account")
