@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 from msgspec import Meta, Struct, field
 
 from gateway.api.approval_views import ApprovalView, view, views
+from gateway.api.filters import DEFAULT_ACCOUNT, AccountName, Id, ProviderName, one_account, picked_sources, provider_of
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.approvals import signalling, watching
@@ -22,10 +23,8 @@ from gateway.services import Services
 
 operations = Operations()
 
-Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
-ProviderName = Annotated[str, Meta(max_length=64, examples=["ripple", "fireblocks", "dfns"])]
-AccountName = Annotated[str, Meta(max_length=64, description="A named account, or `default`.")]
-DEFAULT_ACCOUNT = "default"
+Reason = Annotated[str, Meta(min_length=1, max_length=500)]
+_DECIDES_NONE = "That provider decides no approvals."
 
 
 class Registration(Struct, rename="camel", forbid_unknown_fields=True):
@@ -56,12 +55,11 @@ class ApprovalFilter(Paging):
     search: (
         Annotated[str, Meta(max_length=1024, description="A subject id, an external id or a transaction hash.")] | None
     ) = field(default=None, name="filter[search]")
-    # The same as filter[account], so that one query string names an account on every route.
     plain_account: AccountName | None = field(default=None, name="account")
 
 
 class Dismissal(Struct, forbid_unknown_fields=True):
-    reason: Annotated[str, Meta(min_length=1, max_length=500)]
+    reason: Reason
 
 
 def path_of(ref: ApprovalRef) -> str:
@@ -72,9 +70,10 @@ def path_of(ref: ApprovalRef) -> str:
 def checked_ref(
     services: Services, provider: str, subject_id: str, domain_id: str | None, account: str | None = None
 ) -> ApprovalRef:
+    # A path names its provider exactly, where a filter may leave it out.
+    if provider not in map(provider_of, services.deciding):
+        raise invalid(_DECIDES_NONE, f"Use one of {', '.join(dict.fromkeys(map(provider_of, services.deciding)))}.")
     source = services.sources[chosen_sources(services, provider, account or DEFAULT_ACCOUNT)[0]]
-    if source.provider.name != provider:
-        raise _no_such_provider(services)
     if not is_id(subject_id) or not (domain_id is None or is_id(domain_id)):
         raise invalid(f"An id is 1 to {MAX_ID_LENGTH} printable characters.", "Give it as the provider does.")
     if domain_id and not source.provider.has_domains:
@@ -84,17 +83,11 @@ def checked_ref(
 
 def chosen_sources(services: Services, provider: str | None, account: str | None) -> list[str]:
     """The names of the deciding sources that a filter picks."""
-    sources = [services.sources[name] for name in services.deciding]
-    if provider and not (sources := [source for source in sources if source.provider.name == provider]):
-        raise _no_such_provider(services)
-    names = {source.name: source.account_name or DEFAULT_ACCOUNT for source in sources}
-    if account and account.lower() not in names.values():
-        raise invalid("There is no such account.", f"Use one of {', '.join(dict.fromkeys(names.values()))}.")
-    return [name for name, its_account in names.items() if not account or its_account == account.lower()]
+    return picked_sources(services.deciding, provider, account, _DECIDES_NONE)
 
 
 async def find(services: Services, query: ApprovalFilter) -> tuple[list[Approval], int]:
-    sources = chosen_sources(services, query.provider, query.account or query.plain_account)
+    sources = chosen_sources(services, query.provider, one_account(query.account, query.plain_account))
     if not query.search:
         page = await services.store.approvals.page(sources, query.status, query.dispatch, query.offset, query.limit)
         return page.items, page.total
@@ -131,11 +124,6 @@ async def _change(services: Services, ref: ApprovalRef, rule: Callable[[Approval
     if done.stored is None:
         raise _missing(services, ref)
     return done.stored.approval
-
-
-def _no_such_provider(services: Services) -> Refusal:
-    providers = dict.fromkeys(services.sources[name].provider.name for name in services.deciding)
-    return invalid("That provider decides no approvals.", f"Use one of {', '.join(providers)}.")
 
 
 def _missing(services: Services, ref: ApprovalRef) -> Refusal:

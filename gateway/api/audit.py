@@ -1,17 +1,16 @@
 """/api/v2/audit"""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
+from gateway.api.filters import ranks_between
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, Paging, many
-from gateway.errors import invalid
 from gateway.providers.payload import timestamp
 from gateway.store import Store
 from gateway.store.audit import MAX_TEXT, Entry, Selection, Via
-from gateway.store.inbox import ALL_TIME
 
 operations = Operations()
 
@@ -39,19 +38,6 @@ class AuditEntry(Struct):
     target: str | None
     fields: list[str]
     details: dict[str, str | int | bool]
-
-
-def ranks_between(since: datetime | None, until: datetime | None) -> range:
-    """A time with no zone is UTC. `until` takes in the whole of its millisecond, since times are shown so."""
-
-    def rank(moment: datetime) -> int:
-        elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)
-        return elapsed // timedelta(milliseconds=1) * 1000
-
-    start, stop = rank(since) if since else 0, rank(until) + 1000 if until else ALL_TIME.stop
-    if since and until and start >= stop:
-        raise invalid("since is after until.", "Give a since that is no later than until.")
-    return range(*(min(max(bound, 0), ALL_TIME.stop) for bound in (start, stop)))
 
 
 async def find(store: Store, query: AuditFilter) -> tuple[list[AuditEntry], int]:

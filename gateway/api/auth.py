@@ -12,7 +12,7 @@ from starlette.requests import Request
 
 from gateway.errors import Refusal
 from gateway.logs import Throttle, log
-from gateway.settings.schema import ApiKey
+from gateway.settings.schema import ApiKey, Scope
 from gateway.store.inbox import share_of
 
 K = TypeVar("K")
@@ -57,7 +57,8 @@ class Keyring:
         A key that the address has used before never waits, so a guesser who shares the address cannot hold it up.
         When the queue is full a key is examined at once. Refusing it unseen would let a stranger lock a right key out.
         """
-        address, key, now = _address_of(request), self._find(offered), time.monotonic()
+        address, now = share_of(request.client.host if request.client else None), time.monotonic()
+        key = self._by_hash.get(hashlib.sha256(offered.strip().encode(errors="replace")).digest())
         guesser = self._guessers.get(address)
         if offered and guesser and guesser.is_over_limit(now) and not (key and (address, key.name) in self._regulars):
             turn = max(now, guesser.last_turn) + TURN_SECONDS
@@ -68,21 +69,14 @@ class Keyring:
                     await asyncio.sleep(turn - now)
                 finally:
                     self._waiting -= 1
-        return self.identify(offered, request)
-
-    def identify(self, offered: str, request: Request) -> ApiKey:
-        """It counts a wrong key, but slows nobody."""
-        address = _address_of(request)
-        if key := self._find(offered):
+        if key:
             _remember(self._regulars, (address, key.name), None)
             return key
         if offered and self._count_failure(address):
-            raise _too_many()
+            message = "Too many wrong API keys came from this address."
+            raise Refusal(429, "TOO_MANY_ATTEMPTS", message, "Wait a minute, and send a valid key.", retryable=True)
         fix = "Send a valid key in X-Api-Key." if self._by_hash else "Set GATEWAY_API_KEY on the gateway."
         raise Refusal(401, "UNAUTHORIZED", "The API key is missing or wrong.", fix)
-
-    def _find(self, offered: str) -> ApiKey | None:
-        return self._by_hash.get(hashlib.sha256(offered.strip().encode(errors="replace")).digest())
 
     def _count_failure(self, address: str) -> bool:
         """Whether the address is now over the limit."""
@@ -94,13 +88,9 @@ class Keyring:
         return guesser.is_over_limit(now)
 
 
-def require(key: ApiKey, scope: str) -> None:
+def require(key: ApiKey, scope: Scope) -> None:
     if scope not in key.scopes:
         raise Refusal(403, "FORBIDDEN", f"This API key lacks the {scope} scope.", "Use a key that has it.")
-
-
-def _address_of(request: Request) -> str:
-    return share_of(request.client.host if request.client else None)
 
 
 def _remember(recent: OrderedDict[K, V], name: K, value: V) -> None:
@@ -108,8 +98,3 @@ def _remember(recent: OrderedDict[K, V], name: K, value: V) -> None:
     recent.move_to_end(name)
     if len(recent) > MAX_ADDRESSES:
         recent.popitem(last=False)
-
-
-def _too_many() -> Refusal:
-    message = "Too many wrong API keys came from this address."
-    return Refusal(429, "TOO_MANY_ATTEMPTS", message, "Wait a minute, and send a valid key.", retryable=True)

@@ -1,5 +1,6 @@
 """/api/v2/callbacks"""
 
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated
 
@@ -7,8 +8,7 @@ from msgspec import Meta, Struct, field, to_builtins
 from msgspec.structs import asdict
 from starlette.responses import Response
 
-from gateway.api.approvals import DEFAULT_ACCOUNT, AccountName, Id, ProviderName
-from gateway.api.audit import ranks_between
+from gateway.api.filters import AccountName, Id, ProviderName, given_twice, one_account, picked_sources, ranks_between
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.clock import now_us
@@ -41,7 +41,6 @@ class CallbackFilter(Paging):
     subject_id: Id | None = field(default=None, name="filter[subjectId]")
     since: Moment | None = field(default=None, name="filter[since]")
     until: Moment | None = field(default=None, name="filter[until]")
-    # The same as filter[account], so that one query string names an account on every route.
     plain_account: AccountName | None = field(default=None, name="account")
 
 
@@ -134,7 +133,7 @@ async def find(services: Services, query: CallbackFilter) -> tuple[list[Callback
     """One page, newest first, and how many there are in all."""
     inbox, ranks = services.store.inbox, ranks_between(query.since, query.until)
     kept = await inbox.facets()
-    sources = _sources(services, query.provider, query.account or query.plain_account, kept)
+    sources = _sources(services, query, kept)
     facets = [(source, outcome) for source, outcome in kept if source in sources and query.outcome in (None, outcome)]
     if query.subject_id is None:
         page = await inbox.page(facets, ranks, query.offset, query.limit)
@@ -167,8 +166,8 @@ async def recheck(services: Services, actor: Actor, query: CallbackFilter, *, ig
     """Rechecks every quarantined call that the filter picks, whatever its page."""
     if query.outcome not in (None, *QUARANTINED):
         raise invalid(f"A call that is {query.outcome} is not in quarantine.", f"Use one of {', '.join(QUARANTINED)}.")
-    names = _sources(services, query.provider, query.account or query.plain_account, [])
-    sources, outcomes = [services.sources[name] for name in names], [query.outcome] if query.outcome else QUARANTINED
+    sources = [services.sources[name] for name in _sources(services, query)]
+    outcomes = [query.outcome] if query.outcome else QUARANTINED
     done = await services.rechecker.recheck(
         sources, outcomes, ranks_between(query.since, query.until), query.subject_id, ignore_time=ignore_time
     )
@@ -177,35 +176,16 @@ async def recheck(services: Services, actor: Actor, query: CallbackFilter, *, ig
     return done
 
 
-async def purge(services: Services, provider: str | None = None, account: str | None = None) -> int:
-    """Empties the quarantine, or one provider's or account's part of it."""
-    sources = _sources(services, provider, account, await services.store.inbox.facets())
-    purged = await services.store.inbox.purge_quarantine(now_us(), sources)
-    log.info("the quarantine was purged", calls=purged)
-    return purged
-
-
-def _sources(
-    services: Services, provider: str | None, account: str | None, kept: list[tuple[str, Outcome]]
-) -> list[str]:
+def _sources(services: Services, chosen: CallbackFilter, kept: Iterable[tuple[str, Outcome]] = ()) -> list[str]:
     """The sources that a filter picks. What is `kept` of an account can be found after it has left the settings."""
-    parts = {name: name.partition("/") for name in [*services.sources, *(source for source, _ in kept)]}
-    providers = dict.fromkeys(part[0] for part in parts.values())
-    if provider and provider.lower() not in providers:
-        raise invalid("There is no such provider.", f"Use one of {', '.join(providers)}.")
-    accounts = {
-        name: its_account or DEFAULT_ACCOUNT
-        for name, (its_provider, _, its_account) in parts.items()
-        if not provider or its_provider == provider.lower()
-    }
-    if account and account.lower() not in accounts.values():
-        raise invalid("There is no such account.", f"Use one of {', '.join(dict.fromkeys(accounts.values()))}.")
-    return [name for name, its_account in accounts.items() if not account or its_account == account.lower()]
+    names = [*services.sources, *(source for source, _ in kept)]
+    account = one_account(chosen.account, chosen.plain_account)
+    return picked_sources(names, chosen.provider, account, "There is no such provider.")
 
 
 def _in_force(query: CallbackFilter) -> Details:
     """The filter as the audit trail keeps it."""
-    account = query.account or query.plain_account
+    account = one_account(query.account, query.plain_account)
     chosen = Choice(query.provider, account, query.outcome, query.subject_id, query.since, query.until)
     return dict(to_builtins(chosen))
 
@@ -217,7 +197,7 @@ def _merged(*places: Struct | None) -> CallbackFilter:
         name = given.removeprefix("plain_")
         if name in Choice.__struct_fields__ and value is not None:
             if getattr(merged, name) not in (None, value):
-                raise invalid(f"The filter {name} is given twice, with two values.", "Give it once.")
+                raise given_twice(name)
             setattr(merged, name, value)
     return merged
 
@@ -239,11 +219,10 @@ async def recheck_callbacks(call: Call, query: RecheckQuery, body: RecheckReques
 @operations.add("POST", "/callbacks/purges", "write", audits_itself=True)
 async def purge_callbacks(call: Call, query: PurgeQuery, body: PurgeRequest) -> One[Purged]:
     """Empty the quarantine, so that no call in it can ever be released."""
-    chosen = _merged(query, body)
-    purged = await purge(call.services, chosen.provider, chosen.account)
-    await call.services.store.audit.record(
-        call.actor, "purge_callbacks", details={**_in_force(chosen), "purged": purged}
-    )
+    chosen, store = _merged(query, body), call.services.store
+    purged = await store.inbox.purge_quarantine(now_us(), _sources(call.services, chosen, await store.inbox.facets()))
+    log.info("the quarantine was purged", calls=purged)
+    await store.audit.record(call.actor, "purge_callbacks", details={**_in_force(chosen), "purged": purged})
     return one(Purged(purged), "/api/v2/callbacks")
 
 

@@ -47,14 +47,11 @@ class ProofQuery(Struct):
     evidence: Annotated[bool, Meta(description="Adds the provider's bytes. It needs the `payloads` scope.")] = False
 
 
-async def evidence_of(services: Services, event_id: str) -> ProofEvidence:
-    """The caller checks the scope `payloads`."""
+async def _evidence_of(services: Services, event_id: str) -> ProofEvidence:
     if (event := await services.store.events.get(event_id)) is None:
         raise not_found("event")
-    evidence, inbox = (
-        ProofEvidence(event.body.decode(), event.origin.callback_id if event.origin else None),
-        services.store.inbox,
-    )
+    inbox = services.store.inbox
+    evidence = ProofEvidence(event.body.decode(), event.origin.callback_id if event.origin else None)
     callback = await inbox.get(evidence.callback_id) if evidence.callback_id else None
     if callback and (content := services.evidence.open(callback)):
         evidence.body, evidence.headers = content.body, content.headers
@@ -108,5 +105,5 @@ async def read_proof(call: Call, query: ProofQuery) -> One[Proof]:
         require(call.key, "payloads")
     proof = await build_proof(call.services.store, call.services.master.proof_key, call.path("evtId"))
     if query.evidence:
-        proof.evidence = await evidence_of(call.services, proof.evt_id)
+        proof.evidence = await _evidence_of(call.services, proof.evt_id)
     return one(proof, _proof_path(proof.evt_id))

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from enum import StrEnum
 from itertools import product
 from typing import Any
 
@@ -18,12 +19,25 @@ from gateway.store import StoreUnavailable, damage
 from gateway.store.inbox import QUARANTINED
 
 
-def source_state(source: Source) -> str:
+class SourceState(StrEnum):
+    NOT_CONFIGURED = "not configured"
+    NO_KEYS = "no keys"
+    STALE_KEYS = "stale keys"
+    OK = "ok"
+
+
+class MonitorState(StrEnum):
+    MISSING = "missing"
+    FAILING = "failing"
+    OK = "ok"
+
+
+def source_state(source: Source) -> SourceState:
     if not source.provider.configured:
-        return "not configured"
+        return SourceState.NOT_CONFIGURED
     if source.provider.key_set and not source.keys.keys:
-        return "no keys"
-    return "stale keys" if source.keys.problem else "ok"
+        return SourceState.NO_KEYS
+    return SourceState.STALE_KEYS if source.keys.problem else SourceState.OK
 
 
 def readiness(services: Services) -> tuple[bool, dict[str, Any]]:
@@ -44,10 +58,10 @@ def readiness(services: Services) -> tuple[bool, dict[str, Any]]:
     }
 
 
-def _monitor_state(services: Services) -> str:
-    return (
-        "missing" if services.signaller.monitor_is_missing else "failing" if services.report.monitor_problem else "ok"
-    )
+def _monitor_state(services: Services) -> MonitorState:
+    if services.signaller.monitor_is_missing:
+        return MonitorState.MISSING
+    return MonitorState.FAILING if services.report.monitor_problem else MonitorState.OK
 
 
 async def gauges(services: Services) -> list[Metric]:

@@ -9,8 +9,8 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, Struct, field
 
-from gateway.api.approvals import AccountName, ProviderName, chosen_sources
-from gateway.api.audit import ranks_between
+from gateway.api.approvals import Reason, chosen_sources
+from gateway.api.filters import AccountName, ProviderName, one_account, ranks_between
 from gateway.api.idempotency import new_operation
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import One, one
@@ -55,7 +55,7 @@ class Step(Struct, rename="camel", forbid_unknown_fields=True, frozen=True, kw_o
 
 
 class DismissalStep(Step, frozen=True):
-    reason: Annotated[str, Meta(min_length=1, max_length=500)]
+    reason: Reason
 
 
 class Mended(Struct, rename="camel"):
@@ -69,13 +69,10 @@ class Mended(Struct, rename="camel"):
     cursor: str | None
 
 
-WHOLE_JOB = Step()
 Rule = Callable[[Approval, str], Change]
 
 
-async def redrive_all(
-    services: Services, actor: Actor, choice: Choice, step: Step = WHOLE_JOB, operation: str | None = None
-) -> Mended:
+async def redrive_all(services: Services, actor: Actor, choice: Choice, step: Step, operation: str) -> Mended:
     """It writes its own audit entry, as `dismiss_all` does."""
     if Dispatch.NONE in choice.states:
         raise invalid("An undecided approval has no decision to signal.", "Pick refused or unmatched ones.")
@@ -97,7 +94,7 @@ async def _mend(
     services: Services, actor: Actor, action: str, choice: Choice, step: Step, rule: Rule, operation: str | None
 ) -> Mended:
     store, states = services.store, choice.states
-    sources = chosen_sources(services, choice.provider, choice.account or choice.plain_account)
+    sources = chosen_sources(services, choice.provider, one_account(choice.account, choice.plain_account))
     walk = Walk(store.link, sources, [choice.status] if choice.status else [*Status], states)
     job, ranks = _place(choice, step.cursor, operation)
     matched = await walk.count(ranks)

@@ -31,18 +31,18 @@ class CallbackAnswer(Struct):
     outcome: Outcome
 
 
-def openapi_document(
-    operations: Sequence[Operation], providers: Mapping[str, Provider], version: str
-) -> dict[str, Any]:
+def openapi_document(operations: Sequence[Operation], sources: Mapping[str, Provider], version: str) -> dict[str, Any]:
     used = [operation.types[part] for operation in operations for part in ("body", "return") if part in operation.types]
     types = [kind for kind in dict.fromkeys([Error, CallbackAnswer, *used]) if kind is not Response]
     references, components = msgspec.json.schema_components(types, ref_template="#/components/schemas/{name}")
     content = {kind: {"application/json": {"schema": schema}} for kind, schema in zip(types, references, strict=True)}
     content[Response] = {"application/octet-stream": {}}  # A handler that makes its own answer gives a download.
 
-    paths = {f"/api/webhooks/{name}": {"post": _callback(provider, content)} for name, provider in providers.items()}
+    paths = {
+        f"/api/webhooks/{name}": {"post": _callback(name, provider, content)} for name, provider in sources.items()
+    }
     for operation in operations:
-        described = _describe(operation, content, providers)
+        described = _describe(operation, content, sources)
         paths.setdefault(operation.path.replace(":path}", "}"), {})[operation.method.lower()] = described
     return {
         "openapi": "3.1.0",
@@ -55,8 +55,9 @@ def openapi_document(
     }
 
 
-def _describe(operation: Operation, content: Mapping[Any, Any], providers: Mapping[str, Provider]) -> dict[str, Any]:
-    deciding = {"type": "string", "enum": [name for name, provider in providers.items() if not provider.relayed]}
+def _describe(operation: Operation, content: Mapping[Any, Any], sources: Mapping[str, Provider]) -> dict[str, Any]:
+    names = dict.fromkeys(provider.name for provider in sources.values() if not provider.relayed)
+    deciding = {"type": "string", "enum": list(names)}
     parameters: list[dict[str, Any]] = [
         {"name": name, "in": "path", "required": True, "schema": deciding if name == "provider" else {"type": "string"}}
         for name in re.findall(r"\{(\w+)", operation.path)
@@ -77,8 +78,7 @@ def _describe(operation: Operation, content: Mapping[Any, Any], providers: Mappi
     if operation.scope:
         described |= {"security": [{"apiKey": []}], "description": f"Needs the `{operation.scope}` scope."}
     if body := operation.types.get("body"):
-        required = not operation.absent_body or any(field.required for field in msgspec.structs.fields(body))
-        described["requestBody"] = {"required": required, "content": content[body]}
+        described["requestBody"] = {"required": not operation.absent_body, "content": content[body]}
     return described
 
 
@@ -93,13 +93,13 @@ def _query_parameters(query: type) -> list[dict[str, Any]]:
     return parameters
 
 
-def _callback(provider: Provider, content: Mapping[Any, Any]) -> dict[str, Any]:
+def _callback(source: str, provider: Provider, content: Mapping[Any, Any]) -> dict[str, Any]:
     outcomes: dict[int, list[str]] = {}
     for outcome in Outcome:
         outcomes.setdefault(provider.status(outcome), []).append(outcome)
     return {
-        "operationId": f"{provider.name}_callback",
-        "summary": f"Take a callback from {provider.name}. Its signature is the authentication.",
+        "operationId": f"{source.replace('/', '_')}_callback",
+        "summary": f"Take a callback from {source}. Its signature is the authentication.",
         "tags": ["callbacks"],
         "requestBody": {"content": {"*/*": {}, "application/json": {"schema": {}}}},
         "responses": {

@@ -13,7 +13,7 @@ from starlette.routing import Route
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import idempotency_key, new_operation, once
 from gateway.api.shapes import Error, ErrorDetail, with_prefix
-from gateway.api.tracing import actor_of, data_of, fields_given, target_of, trace_change
+from gateway.api.tracing import actor_of, data_of, is_untouched, members_given, target_of, what_changed
 from gateway.clock import now_ms
 from gateway.errors import Refusal, invalid, not_found, store_unavailable
 from gateway.http.bodies import Stalled, TooLarge, read_body
@@ -21,7 +21,7 @@ from gateway.masterkey import WrongMasterKey
 from gateway.providers.model import content_hash
 from gateway.providers.payload import nests_deeper_than
 from gateway.services import Services
-from gateway.settings.schema import ApiKey
+from gateway.settings.schema import ApiKey, Scope
 from gateway.store import StoreUnavailable
 from gateway.store.audit import Actor
 
@@ -56,7 +56,7 @@ class Operation:
 
     method: str
     path: str
-    scope: str | None  # None takes no API key.
+    scope: Scope | None  # None takes no API key.
     status: int
     handler: Callable[..., Awaitable[Any]]
     types: Mapping[str, Any]
@@ -75,7 +75,7 @@ class Operation:
 
 class Operations(list[Operation]):
     def add(
-        self, method: str, path: str, scope: str | None, status: int = 200, *, audits_itself: bool = False
+        self, method: str, path: str, scope: Scope | None, status: int = 200, *, audits_itself: bool = False
     ) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:
             types = get_type_hints(handler)
@@ -111,7 +111,7 @@ async def _answer(
         require(key, operation.scope)
     arguments, body = {}, b""
     if "query" in operation.types:
-        arguments["query"] = parse_query(request, operation.types["query"])
+        arguments["query"] = _parse_query(request, operation.types["query"])
     if "body" in operation.types:
         body = (await capped_body(request)).removeprefix(codecs.BOM_UTF8)
         arguments["body"] = _parse_body(body or operation.absent_body, operation.types["body"])
@@ -138,11 +138,17 @@ async def _audited(
     # A request with an Idempotency-Key may be carrying on one that made its change and died before its entry.
     began = now_ms() if operation.idempotent_by_key and not call.request_key else None
     result = await operation.handler(call, **arguments)
-    if operation.scope == "payloads" or getattr(arguments.get("query"), "evidence", False):
+    query = arguments.get("query")
+    if operation.scope == "payloads" or getattr(query, "evidence", False):
         await store.audit.record_reading(call.actor, action, target_of(call.request, {}))
     elif operation.idempotent_by_key and not operation.audits_itself:
-        given = fields_given(body, arguments.get("body"))
-        await trace_change(store, call.request, call.key, action, given, before, data_of(result), began)
+        given, after = members_given(body, arguments.get("body")), data_of(result)
+        if getattr(query, "purge", False):
+            action = "purge_endpoint"
+        elif given.get("dryRun") or (began and is_untouched(after, began)):
+            return result
+        fields, details = what_changed(query, given, before, after)
+        await store.audit.record(call.actor, action, target_of(call.request, after), fields, details)
     return result
 
 
@@ -155,7 +161,7 @@ async def capped_body(request: Request) -> bytes:
         raise Refusal(408, "TIMEOUT", "The body stalled.", "Send it again.", retryable=True) from None
 
 
-def parse_query(request: Request, kind: Any) -> Any:
+def _parse_query(request: Request, kind: Any) -> Any:
     try:
         return msgspec.convert(dict(request.query_params), kind, strict=False)
     except msgspec.ValidationError as error:

@@ -9,11 +9,19 @@ from starlette.requests import Request
 from gateway.providers.model import source_name
 from gateway.providers.payload import timestamp
 from gateway.settings.schema import ApiKey
-from gateway.store import Store
-from gateway.store.audit import COMMAND_AGENT, Actor, Via
+from gateway.store.audit import COMMAND_AGENT, Actor, Details, Via
 
-_FROM_REQUEST = ("reason", "disabled", "defaultPayloadShape", "type")
-_FILTERS = ("provider", "account", "outcome", "subjectId", "since", "until")
+_FROM_REQUEST = (
+    "reason",
+    "disabled",
+    "defaultPayloadShape",
+    "type",
+    "provider",
+    "account",
+    "subjectId",
+    "since",
+    "until",
+)
 _FROM_ANSWER = ("domainId", "replayId", "recoveryId", "eventsEnqueued")
 _TARGETS = ("id", "evtId")
 
@@ -46,7 +54,7 @@ def data_of(answer: object) -> dict[str, Any]:
     return msgspec.to_builtins(data, enc_hook=repr) if isinstance(data, msgspec.Struct) else {}
 
 
-def fields_given(body: bytes, parsed: object) -> dict[str, Any]:
+def members_given(body: bytes, parsed: object) -> dict[str, Any]:
     """The members of a request's body that its handler took."""
     if not body or not isinstance(parsed, msgspec.Struct):
         return {}
@@ -55,26 +63,19 @@ def fields_given(body: bytes, parsed: object) -> dict[str, Any]:
     return {field.encode_name: getattr(parsed, field.name) for field in known if field.encode_name in given}
 
 
-async def trace_change(
-    store: Store,
-    request: Request,
-    key: ApiKey,
-    action: str,
-    given: dict[str, Any],
-    before: dict[str, Any],
-    after: dict[str, Any],
-    began: int | None,
-) -> None:
-    """`before` and `after` are the resource as the API shows it. One that is older than `began` was not changed."""
-    if action == "disable_endpoint" and request.query_params.get("purge", "").lower() in ("1", "true"):
-        action = "purge_endpoint"
-    elif given.get("dryRun") or (began and (after.get("updatedAt") or "~") < (timestamp(began) or "")):
-        return
+def is_untouched(after: dict[str, Any], began: int) -> bool:
+    """Whether the resource, as the API shows it, was last changed before the request began."""
+    return bool(after.get("updatedAt")) and after["updatedAt"] < timestamp(began)
+
+
+def what_changed(
+    query: object, given: dict[str, Any], before: dict[str, Any], after: dict[str, Any]
+) -> tuple[list[str], Details]:
+    """An entry's fields and details. `before` and `after` are the resource as the API shows it."""
     fields = [name for name in given if name not in before or before[name] != after.get(name)]
-    asked = {name.removeprefix("filter[").rstrip("]"): value for name, value in request.query_params.items()}
-    asked |= {name: given[name] for name in fields}
-    details = {name: msgspec.to_builtins(asked[name]) for name in (*_FROM_REQUEST, *_FILTERS) if name in asked}
+    asked = (msgspec.to_builtins(query) or {}) | {name: given[name] for name in fields}
+    details = {name: msgspec.to_builtins(asked[name]) for name in _FROM_REQUEST if name in asked}
     details |= {name: after[name] for name in _FROM_ANSWER if name in after}
     if "url" in fields:
         details["origin"] = origin_of(after["url"])
-    await store.audit.record(actor_of(request, key), action, target_of(request, after), fields, details)
+    return fields, details

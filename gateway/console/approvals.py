@@ -10,8 +10,8 @@ from gateway.api.tracing import approval_target
 from gateway.approvals.change import event_id
 from gateway.approvals.records import Approval, Dispatch, Status
 from gateway.approvals.watching import registration_cause
-from gateway.console.filters import approval_url
-from gateway.console.visit import Page, Visit, convert
+from gateway.console.links import approval_url
+from gateway.console.visit import Page, Visit, convert, source_choices
 from gateway.errors import not_found
 from gateway.providers.model import ApprovalRef
 from gateway.store import Store
@@ -36,7 +36,7 @@ async def list_approvals(visit: Visit) -> Page:
         "approvals": await views(services.store, found),
         "total": total,
         "paging": paging,
-        "choices": visit.source_choices(services.deciding) | {"status": Status, "dispatchState": Dispatch},
+        "choices": source_choices(services.deciding) | {"status": Status, "dispatchState": Dispatch},
     }
     return Page("approvals", values)
 

@@ -4,7 +4,7 @@ from starlette.responses import Response
 
 from gateway.api import callbacks
 from gateway.api.auth import require
-from gateway.console.visit import Page, Visit
+from gateway.console.visit import Page, Visit, source_choices
 from gateway.inbound.evidence import Content
 from gateway.providers.model import Outcome
 from gateway.store.inbox import QUARANTINED
@@ -19,7 +19,7 @@ async def list_callbacks(visit: Visit) -> Page:
         "callbacks": [callbacks.view(callback) for callback in found],
         "total": total,
         "paging": paging,
-        "choices": visit.source_choices(services.sources) | {"outcome": Outcome},
+        "choices": source_choices(services.sources) | {"outcome": Outcome},
         "quarantined": sum((await services.store.inbox.usage()).quarantined.values()),
         "can_recheck": paging.outcome in (None, *QUARANTINED),
     }

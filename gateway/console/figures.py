@@ -40,7 +40,7 @@ class Overview:
     minutes: list[dict[str, int]] = field(default_factory=list)
     latest: dict[str, int] = field(default_factory=dict)
     unsettled: Unsettled = field(default_factory=lambda: Unsettled(0, None, None))
-    turned_down: dict[str, int] = field(default_factory=dict)
+    turned_down: dict[Dispatch, int] = field(default_factory=dict)
     awaiting: int = 0
     longest_awaiting: Approval | None = None
     endpoints: list[Endpoint] = field(default_factory=list)

@@ -1,34 +1,23 @@
-"""How the templates spell times, states, links and text from outside."""
+"""How the templates spell times, states and text from outside."""
 
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import datetime
 from itertools import groupby
 from typing import Any
-from urllib.parse import urlencode
 
 from markupsafe import Markup
 
-from gateway.api.approvals import DEFAULT_ACCOUNT
 from gateway.clock import now_ms
+from gateway.console import links
 from gateway.providers.model import source_name
 from gateway.providers.payload import timestamp
 
 _TONES = {
     "good": ("approved", "settled", "delivered", "ok", "enabled", "decided", "final", "dispatched", "stored", "agreed"),
     "bad": (
-        "signatures failing",
-        "rejected",
-        "refused",
-        "failed",
-        "disabled",
-        "no keys",
-        "bad_signature",
-        "reversal",
-        "given_up",
-        "behind",
-        "unreadable rows",
-        "suspended",
+        *("signatures failing", "rejected", "refused", "failed", "disabled", "no keys", "bad_signature"),
+        *("reversal", "given_up", "behind", "unreadable rows", "suspended"),
     ),
     "quiet": (
         *("none", "not configured", "repeat", "stale", "ignored", "intermediate", "registered", "polled"),
@@ -49,7 +38,7 @@ def _spelled(character: str) -> str:
     return ascii(character)[1:-1]
 
 
-def marked(text: str) -> str:
+def highlighted(text: str) -> str:
     """As `visible`, but highlighted, so that a code cannot be taken for the same letters in the text."""
     runs = groupby(text, _is_invisible)
     mark = Markup("<mark>{}</mark>").format
@@ -89,45 +78,19 @@ def badge(state: str) -> str:
     return Markup('<span class="badge {}">{}</span>').format(tone, state.replace("_", " "))
 
 
-def approval_url(approval: Any, path: str = "/console/approval", subject_id: str | None = None) -> str:
-    """The ids go in the query, where a browser leaves even `..` alone."""
-    ids = {"provider": approval.provider, "subjectId": subject_id or approval.subject_id}
-    return with_query(path, ids | {"domainId": approval.domain_id, "account": approval.account})
-
-
-def with_query(path: str, fields: Mapping[str, object]) -> str:
-    query = urlencode({name: value for name, value in fields.items() if value})
-    return f"{path}?{query}" if query else path
-
-
-def filters_in(query: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in query.items() if value and name.startswith(("filter[", "account"))}
-
-
-def of_source(source: str) -> dict[str, str]:
-    """The filter that picks one account of a provider."""
-    provider, _, account = source.partition("/")
-    return {"filter[provider]": provider, "filter[account]": account or DEFAULT_ACCOUNT}
-
-
 def source_of(record: Any) -> str:
     return source_name(record.provider, record.account)
-
-
-def at_offset(query: Mapping[str, str], offset: int) -> str:
-    kept = {name: value for name, value in query.items() if name != "done"}
-    return "?" + urlencode(kept | {"page[offset]": max(0, offset)})
 
 
 FILTERS: dict[str, Callable[..., object]] = {
     "ago": ago,
     "badge": badge,
-    "approval_url": approval_url,
-    "at_offset": at_offset,
-    "filters": filters_in,
-    "marked": marked,
+    "approval_url": links.approval_url,
+    "at_offset": links.at_offset,
+    "filters": links.filters_in,
+    "highlighted": highlighted,
     "counted": counted,
     "source": source_of,
-    "with_query": with_query,
+    "with_query": links.with_query,
     "number": "{:,}".format,
 }

@@ -1,8 +1,9 @@
 """The overview page."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 
-from gateway.api.health import source_state
+from gateway.api.health import SourceState, source_state
 from gateway.console import plot
 from gateway.console.figures import MINUTES, Overview, gather_overview
 from gateway.console.troubles import is_behind, troubles
@@ -22,12 +23,22 @@ class AccountRow:
     quarantined: int
 
 
-@dataclass(frozen=True)
-class BooksRow:
+class BooksState(StrEnum):
     """Whether an account's books and ours agree."""
 
+    SKIPPED = "skipped"
+    NOT_CHECKED = "not checked"
+    BEHIND = "behind"
+    FAILING = "failing"
+    UNREADABLE_ROWS = "unreadable rows"
+    AGREED = "agreed"
+    FIRST_SWEEP = "first sweep"
+
+
+@dataclass(frozen=True)
+class BooksRow:
     name: str
-    state: str
+    state: BooksState
     status: Status
 
 
@@ -53,19 +64,21 @@ async def show_overview(visit: Visit) -> Page:
 
 def _row(services: Services, figures: Overview, name: str) -> AccountRow:
     source = services.sources[name]
-    state = source_state(source)
-    if state == "ok" and figures.still_failing(name, Outcome.BAD_SIGNATURE):
+    state: str = source_state(source)
+    if state is SourceState.OK and figures.still_failing(name, Outcome.BAD_SIGNATURE):
         state = "signatures failing"
     calls = sum(figures.count(f"{name}:{outcome}", MINUTES) for outcome in Outcome)
     polled = source.api is not None
     return AccountRow(name, state, polled, figures.last_verified(name), calls, figures.in_quarantine(name))
 
 
-def _books_state(services: Services, status: Status) -> str:
+def _books_state(services: Services, status: Status) -> BooksState:
     if not status.on:
-        return "skipped" if status.skipped else "not checked"
+        return BooksState.SKIPPED if status.skipped else BooksState.NOT_CHECKED
     if is_behind(services, status):
-        return "behind"
-    if status.unreadable_since and not status.failure:
-        return "unreadable rows"
-    return "failing" if status.failure else "agreed" if status.agreed_until else "first sweep"
+        return BooksState.BEHIND
+    if status.failure:
+        return BooksState.FAILING
+    if status.unreadable_since:
+        return BooksState.UNREADABLE_ROWS
+    return BooksState.AGREED if status.agreed_until else BooksState.FIRST_SWEEP

@@ -8,7 +8,7 @@ from gateway.inbound.report import ROUTINE, UNVERIFIED
 from gateway.providers.model import Outcome
 from gateway.providers.payload import timestamp
 
-GROUPS = {"taken": "Decisions taken", "passed": "Nothing to do", "retry": "Not settled", "refused": "Turned away"}
+GROUPS = {"taken": "Decisions taken", "passed": "Nothing to do", "retry": "Not settled", "away": "Turned away"}
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ def _group(outcome: Outcome) -> str:
         return "taken"
     if outcome in ROUTINE:
         return "passed"
-    return "refused" if outcome in (*UNVERIFIED, Outcome.MALFORMED, Outcome.FOREIGN) else "retry"
+    return "away" if outcome in (*UNVERIFIED, Outcome.MALFORMED, Outcome.FOREIGN) else "retry"
 
 
-def plot(minutes: list[dict[str, int]], first_minute: int, providers: list[str]) -> Plot:
-    groups = {f"{provider}:{outcome}": _group(outcome) for provider in providers for outcome in Outcome}
+def plot(minutes: list[dict[str, int]], first_minute: int, sources: list[str]) -> Plot:
+    groups = {f"{source}:{outcome}": _group(outcome) for source in sources for outcome in Outcome}
     stacks: list[Counter[str]] = [Counter() for _ in minutes]
     for stack, counts in zip(stacks, minutes, strict=True):
         for name in counts.keys() & groups.keys():
@@ -50,13 +50,6 @@ def plot(minutes: list[dict[str, int]], first_minute: int, providers: list[str])
         for group in filter(stack.get, GROUPS):
             height = 100 * stack[group] / ceiling
             top -= height
-            segments.append(
-                Segment(
-                    minute,
-                    group,
-                    round(top, 2),
-                    round(height, 2),
-                    f"{time} UTC, {GROUPS[group].lower()}: {stack[group]:,}",
-                )
-            )
+            label = f"{time} UTC, {GROUPS[group].lower()}: {stack[group]:,}"
+            segments.append(Segment(minute, group, round(top, 2), round(height, 2), label))
     return Plot(segments, sum(stacks, Counter()), ceiling)

@@ -44,7 +44,6 @@ _STATIC = {
     "continue.js": "text/javascript",
     "icon.svg": "image/svg+xml",
 }
-Endpoint = Callable[[Request], Awaitable[Response]]
 
 
 class Site:
@@ -63,7 +62,7 @@ class Site:
         self._templates.filters.update(filters.FILTERS)
         self._templates.globals.update(development=services.settings.development, new_operation=new_operation)
 
-    def guarded(self, handler: Handler) -> Endpoint:
+    def guarded(self, handler: Handler) -> Callable[[Request], Awaitable[Response]]:
         """A GET needs the read scope, and a POST needs write."""
 
         async def endpoint(request: Request) -> Response:
@@ -78,7 +77,7 @@ class Site:
                     raise store_unavailable()
                 result = await handler(Visit(self._services, request, key, form, _operation(form)))
             except (Refusal, StoreUnavailable, WrongMasterKey) as error:
-                return self._refused(request, as_refusal(error), key, cookie)
+                return self._error_page(request, as_refusal(error), key, cookie)
             if request.method == "POST" and not (isinstance(result, Page) and result.status >= 400):
                 log.info("console action", action=handler.__name__, by=key.name, path=request.scope["path"])
             if isinstance(result, Page):
@@ -111,7 +110,7 @@ class Site:
         try:
             await self._form(request, cookie)
         except Refusal as refusal:
-            return self._refused(request, refusal, sign_in.key, cookie)
+            return self._error_page(request, refusal, sign_in.key, cookie)
         everywhere = await self._sessions.end(sign_in)
         await self._record(request, sign_in.key, "sign_out")
         response = _redirect(request, SIGN_IN if everywhere else SIGN_IN + "?done=signed-out-here")
@@ -128,8 +127,8 @@ class Site:
             raise Refusal(403, "CSRF", "The form did not come from this session.", "Reload the page and try again.")
         return form
 
-    def _refused(self, request: Request, refusal: Refusal, key: ApiKey, cookie: str) -> Response:
-        return self._render(request, Page("refused", {"refusal": refusal}, refusal.status), key, cookie)
+    def _error_page(self, request: Request, refusal: Refusal, key: ApiKey, cookie: str) -> Response:
+        return self._render(request, Page("error", {"refusal": refusal}, refusal.status), key, cookie)
 
     def _render(self, request: Request, page: Page, key: ApiKey | None, cookie: str) -> Response:
         html = self._templates.get_template(f"{page.template}.html").render(

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from gateway.approvals.records import Dispatch, Status
 from gateway.approvals.watching import GIVE_UP_UNDECIDED
 from gateway.clock import now_ms
 from gateway.console.figures import OVERDUE_SECONDS, RECENT_MINUTES, Overview
-from gateway.console.filters import approval_url, counted, of_source, span, with_query
-from gateway.inbound.reconciling import Status
+from gateway.console.filters import counted, span
+from gateway.console.links import approval_url, of_source, with_query
+from gateway.inbound import reconciling
 from gateway.inbound.report import UNVERIFIED
 from gateway.providers.model import Outcome
 from gateway.providers.payload import timestamp
@@ -68,7 +70,7 @@ def _monitor(services: Services, overview: Overview) -> Iterator[Trouble]:
     waited = (now_ms() - (unsettled.oldest_since or now_ms())) / 1000
     waiting = f"{unsettled.count:,} waiting, the oldest for {span(waited)}. They are kept and retried."
 
-    def listed(state: str) -> str:
+    def listed(state: Dispatch) -> str:
         return with_query(_APPROVALS, {"filter[dispatchState]": state})
 
     if services.signaller.monitor_is_missing:
@@ -76,16 +78,16 @@ def _monitor(services: Services, overview: Overview) -> Iterator[Trouble]:
             "This store has had an outside monitor, so decisions stay owed to it. Set MONITOR_URL again, or set "
             "MONITOR_KIND=builtin to settle them without it."
         )
-        yield Trouble("The monitor is missing", advice, listed("pending"))
+        yield Trouble("The monitor is missing", advice, listed(Dispatch.PENDING))
     elif unsettled.count and latest.get("monitor:retryable", 0) > latest.get("monitor:settled", 0):
         errors = [signal.error for signal in unsettled.oldest.signals if signal.error] if unsettled.oldest else []
-        yield Trouble("The monitor is down" + (f": {errors[0]}" if errors else ""), waiting, listed("pending"))
+        yield Trouble("The monitor is down" + (f": {errors[0]}" if errors else ""), waiting, listed(Dispatch.PENDING))
     elif waited > OVERDUE_SECONDS:
-        yield Trouble("Decisions are slow to settle", waiting, listed("pending"), grave=False)
-    for state, verb in (("refused", "refused"), ("unmatched", "does not know")):
+        yield Trouble("Decisions are slow to settle", waiting, listed(Dispatch.PENDING), grave=False)
+    for state, verb in ((Dispatch.REFUSED, "refused"), (Dispatch.UNMATCHED, "does not know")):
         if count := overview.turned_down.get(state):
             title = f"The monitor {verb} {counted(count, 'decision')}"
-            yield Trouble(title, "Mend the cause, then redrive.", listed(state), grave=state == "refused")
+            yield Trouble(title, "Mend the cause, then redrive.", listed(state), grave=state is Dispatch.REFUSED)
 
 
 def _endpoints(overview: Overview) -> Iterator[Trouble]:
@@ -142,19 +144,19 @@ def _provider(services: Services, name: str, overview: Overview) -> Iterator[Tro
         yield Trouble(f"{name}: polling is failing", "Run `custody-gateway doctor`.", grave=False)
     if now_ms() - latest.get(f"poll:{name}:given_up", 0) < _DAY_MS:
         advice = "Polling ended without a final word. Ask the provider."
-        link = with_query(_APPROVALS, of_source(name) | {"filter[status]": "pending"})
+        link = with_query(_APPROVALS, of_source(name) | {"filter[status]": Status.PENDING})
         yield Trouble(f"{name}: an approval was given up on", advice, link, grave=False)
     if (age := now_ms() - latest.get(f"reversal:{name}", 0)) < _DAY_MS:
         advice = f"The last one was {span(age / 1000)} ago. Check whether money moved on the earlier word."
         yield Trouble(f"{name}: a decision was reversed", advice, "/console/reversals", grave=False)
 
 
-def is_behind(services: Services, status: Status) -> bool:
+def is_behind(services: Services, status: reconciling.Status) -> bool:
     age = (now_ms() - (status.swept_until or status.since or now_ms())) / 1000
     return status.on and age > _SWEEPS_MISSED * (services.settings.reconcile.interval or 0) + OVERDUE_SECONDS
 
 
-def _reconciling(services: Services, name: str, status: Status) -> Iterator[Trouble]:
+def _reconciling(services: Services, name: str, status: reconciling.Status) -> Iterator[Trouble]:
     if status.skipped:
         yield Trouble(f"{name}: reconciling skips it", status.skipped, grave=False)
     if is_behind(services, status):

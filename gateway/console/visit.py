@@ -1,6 +1,6 @@
 """What a page is given, and what it gives back."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
-from gateway.api.approvals import DEFAULT_ACCOUNT
+from gateway.api.filters import account_of, provider_of
 from gateway.api.tracing import actor_of
 from gateway.errors import invalid
 from gateway.services import Services
@@ -47,14 +47,6 @@ class Visit:
         times = {name: moment(name, given[name]) for name in given.keys() & {"filter[since]", "filter[until]"}}
         return convert({**given, **times}, kind)
 
-    def source_choices(self, names: Iterable[str]) -> dict[str, Iterable[str]]:
-        """The providers and accounts that a filter offers."""
-        sources = [self.services.sources[name] for name in names]
-        return {
-            "provider": list(dict.fromkeys(source.provider.name for source in sources)),
-            "account": list(dict.fromkeys(source.account_name or DEFAULT_ACCOUNT for source in sources)),
-        }
-
     @property
     def actor(self) -> Actor:
         return actor_of(self.request, self.key, Via.CONSOLE)
@@ -68,6 +60,11 @@ class Visit:
 
 # A text is the path to go to next, without any prefix.
 Handler = Callable[[Visit], Awaitable[Page | Response | str]]
+
+
+def source_choices(names: Collection[str]) -> dict[str, Iterable[str]]:
+    """The providers and accounts that a filter offers."""
+    return {"provider": dict.fromkeys(map(provider_of, names)), "account": dict.fromkeys(map(account_of, names))}
 
 
 def convert(fields: Mapping[str, object], kind: type[T]) -> T:

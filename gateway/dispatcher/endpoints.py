@@ -29,10 +29,12 @@ _SAVE_TRIES = 20
 
 Url = Annotated[str, Meta(min_length=1, max_length=2048, examples=["https://hooks.example.com/custody"])]
 DisplayName = Annotated[str, Meta(max_length=200)]
-Word = Annotated[str, Meta(min_length=1, max_length=256)]
+ScopeText = Annotated[str, Meta(min_length=1, max_length=256)]
 Pattern = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.*-]+$(?!\n)", max_length=256)]
 Subscriptions = Annotated[list[Pattern], Meta(min_length=1, max_length=100)]
-Scopes = Annotated[dict[Word, Annotated[list[Word | int], Meta(min_length=1, max_length=100)]], Meta(max_length=20)]
+Scopes = Annotated[
+    dict[ScopeText, Annotated[list[ScopeText | int], Meta(min_length=1, max_length=100)]], Meta(max_length=20)
+]
 
 
 class NewEndpoint(Struct, rename="camel", forbid_unknown_fields=True):

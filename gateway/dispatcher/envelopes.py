@@ -5,10 +5,6 @@ from collections.abc import Sequence
 import msgspec
 from msgspec import Raw
 
-from gateway.store.envelopes import read_envelope
-
-__all__ = ["WHOLE_PAYLOAD", "read_envelope", "redact", "with_member"]
-
 WHOLE_PAYLOAD = "*"
 
 _members = msgspec.json.Decoder(dict[str, Raw]).decode

@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from gateway.approvals.signal import BareSignal, Signal
-from gateway.dispatcher.envelopes import WHOLE_PAYLOAD, read_envelope, redact
+from gateway.dispatcher.envelopes import WHOLE_PAYLOAD, redact
 from gateway.dispatcher.proofs import OUTBOX_WRITE, PAYLOAD_PREPARED, RECEIPT, Hop, InvalidProof, Proof, ProofEvidence
 from gateway.providers import javascript
 from gateway.providers.dfns import TRACKABLE, Dfns, DfnsApi
@@ -31,7 +31,7 @@ from gateway.providers.model import ApprovalRef, Classified, Progress, Terminal,
 from gateway.providers.payload import Json, Malformed, embeddable, parse_object
 from gateway.providers.provider import BadSignature, Call, Provider, Verified
 from gateway.providers.ripple import Ripple, RippleApi
-from gateway.store.envelopes import Envelope
+from gateway.store.envelopes import Envelope, read_envelope
 from gateway.store.inbox import Stage
 
 _NOWHERE = "offline:"  # A provider verifies only if it has a key server. Nothing here fetches from it.

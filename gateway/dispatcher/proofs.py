@@ -9,7 +9,6 @@ import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import Struct
 
-from gateway.dispatcher.envelopes import read_envelope
 from gateway.errors import not_found
 from gateway.masterkey import public_jwk
 from gateway.providers.model import content_hash
@@ -55,7 +54,7 @@ async def build_proof(store: Store, key: Ed25519PrivateKey, event_id: str) -> Pr
     event = await store.events.get(event_id)
     if event is None:
         raise not_found("event")
-    written = _time(read_envelope(event.body).seq)
+    written = _time(event.envelope.seq)
     hops = [Hop(OUTBOX_WRITE, content_hash(event.body), written)]
     if origin := event.origin:
         hops.insert(0, Hop(origin.stage, origin.content_hash, written, origin.signed_by or msgspec.UNSET))
@@ -85,6 +84,8 @@ def verify_proof(proof: Proof, jwks: Mapping[str, Any]) -> None:
         signed = jwt.decode(proof.platform_signature, key, algorithms=["EdDSA"])
     except KeyError:
         raise InvalidProof("the key set does not hold the key that signed it") from None
+    except NotImplementedError:  # How PyJWT meets a key whose `alg` is `none`.
+        raise InvalidProof("the key set holds a key with no algorithm") from None
     except jwt.PyJWTError as error:
         raise InvalidProof(f"platformSignature does not verify: {error}") from None
     if header.get("typ") != _TOKEN_TYPE or signed != {"evtId": proof.evt_id, "merkleRoot": proof.merkle_root}:

@@ -34,10 +34,8 @@ class ReceiptDesk:
     async def submit(self, submission: Submission) -> Receipt:
         """An attempt keeps its first receipt, so submitting again changes nothing."""
         attempts = await self._store.deliveries.attempts([submission.delivery_id])
-        if not attempts or (attempts[0].event_id, attempts[0].endpoint_id) != (
-            submission.evt_id,
-            submission.endpoint_id,
-        ):
+        named = submission.evt_id, submission.endpoint_id
+        if not attempts or (attempts[0].event_id, attempts[0].endpoint_id) != named:
             raise not_found("delivery")
         attempt = attempts[0]
         if attempt.receipt_deadline is None:

@@ -26,7 +26,7 @@ def test_each_change_to_an_endpoint_is_recorded_once_and_without_its_secrets(gat
     for _ in range(2):
         gateway.data("PATCH", path, {"url": new["url"], "displayName": "Ledger"})
     assert gateway.api("PATCH", path, {"subscriptions": []}).status_code == 400
-    rotated = gateway.data("POST", path + "/rotate-secret")
+    rotated = gateway.data("POST", path + "/rotate-secret?reason=hush-stray&disabled=true")
     gateway.data("DELETE", path)
     gateway.data("DELETE", path + "?purge=true")
 
@@ -39,7 +39,7 @@ def test_each_change_to_an_endpoint_is_recorded_once_and_without_its_secrets(gat
         ("purge_endpoint", []),
     ]
     assert {(entry["via"], entry["address"]) for entry in found} == {("api", "127.0.0.1")}
-    assert found[-1]["details"] == {"origin": url}
+    assert (found[-1]["details"], found[2]["details"]) == ({"origin": url}, {})
     assert entries(gateway, target=made["id"], action="rotate_secret", who=found[0]["who"]) == [found[2]]
     assert entries(gateway, action="purge_endpoint", via="api") == [found[0]]
     assert entries(gateway, who="nobody") == []

@@ -1,10 +1,17 @@
-"""Cookies, scopes and CSRF."""
+"""The console over plain HTTP: cookies, scopes, CSRF, and the forms that no test in a browser sends."""
+
+import html
+import re
+import time
 
 import httpx
 import pytest
 
 from gateway.console import pages
+from gateway.receiver import verify_webhook
 from tests.console.support import post, sign_in, token
+from tests.dispatcher.subscribers import Subscriber
+from tests.support import calls
 from tests.support.calls import decide
 from tests.support.processes import API_KEY, PLAIN, wait_for
 
@@ -17,7 +24,7 @@ def gateway(module_lab):
     config.write_text(
         "".join(f'[[api_keys]]\nname = "{s}"\nkey = "{s}-key"\nscopes = ["{s}"]\n' for s in ("read", "write"))
     )
-    gateway = module_lab.gateway("--config", str(config), GATEWAY_TRUSTED_PROXIES="127.0.0.1")
+    gateway = module_lab.outbound_gateway("--config", str(config), GATEWAY_TRUSTED_PROXIES="127.0.0.1")
     decide(gateway, "dfns", "sig-1")
     return gateway
 
@@ -116,3 +123,91 @@ def test_a_body_needs_its_own_scope(gateway, client):
     here = f"/console/callbacks/{callback['id']}"
     assert "signatureRequest" not in client.get(here).text
     assert [client.get(here + rest).status_code for rest in ("", "/body", "/download")] == [200, 403, 403]
+
+
+@pytest.fixture
+def operator(client):
+    sign_in(client, API_KEY)
+    client.follow_redirects = True
+    return client
+
+
+@pytest.fixture
+def subscriber(gateway, lab):
+    subscriber = Subscriber(gateway, lab.stand_in(), headers={"x-token": "a-private-token"})
+    subscriber.here = f"/console/endpoints/{subscriber.id}"
+    yield subscriber
+    gateway.api("DELETE", subscriber.path)
+
+
+def shows(response, status, text):
+    assert (response.status_code, text in html.unescape(response.text)) == (status, True), response.text
+
+
+def test_a_double_click_sends_one_test_and_rotates_once(operator, subscriber):
+    first, second = (post(operator, subscriber.here + "/rotate-secret", operation="nonce") for _ in range(2))
+    secret = re.search(r'readonly value="(.+?)"', first.text)[1]
+    shows(second, 200, "has been shown already")
+    for _ in range(2):
+        shows(post(operator, subscriber.here + "/test", operation="another"), 200, "A test event is queued")
+    [request] = subscriber.settled(1)
+    for each in (secret, subscriber.secret):
+        assert verify_webhook(request.body, request.headers, each)["type"] == "webhook.test"
+
+
+def test_replaying_one_event_or_an_empty_range(operator, subscriber):
+    event_id, replay = subscriber.publish(), subscriber.here + "/replay"
+    shows(post(operator, replay, since="2020-01-01T00:00", until="2020-01-02T00:00"), 200, "nothing was queued")
+    shows(post(operator, replay, since="2020-01-02T00:00", until="2020-01-01T00:00"), 400, "after until")
+    shows(post(operator, replay, evtId=event_id), 200, "The replay is queued")
+    assert {request.json.get("replay_of") for request in subscriber.settled(2)} == {None, event_id}
+
+
+def test_a_new_url_asks_about_pending_deliveries_and_headers(lab, operator, subscriber):
+    subscriber.server.answer, elsewhere = (503, b"", {"retry-after": "3600"}), lab.stand_in()
+    subscriber.publish()
+    subscriber.attempts(1)
+    edit, moved = subscriber.here + "/edit", {"url": elsewhere.url}
+    shows(post(operator, edit, **moved), 409, "Send the pending deliveries to the new URL")
+    shows(post(operator, edit, **moved, sendPending="on"), 400, "Type them again")
+    assert subscriber.read()["url"] == subscriber.server.url
+    shows(post(operator, edit, **moved, sendPending="on", removeHeaders="on"), 200, "The endpoint is saved")
+    assert "x-token" not in elsewhere.wait_for_requests(1)[0].headers
+
+
+def test_only_an_enabled_endpoint_recovers_and_only_a_disabled_one_is_purged(gateway, operator, subscriber):
+    here = subscriber.here
+    shows(post(operator, here + "/purge"), 409, "Only a disabled endpoint can be purged")
+    shows(operator.get(here + "/recover?since=yesterday"), 400, "since is not a date and time")
+    shows(operator.get(here + "/recover?since=2020-01-01T00:00"), 200, "This will send 0 events")
+    shows(operator.get(here + "/recoveries/whv_unknown"), 404, "There is no such recovery")
+    post(operator, here + "/disable")
+    shows(post(operator, here + "/recover", since="2020-01-01T00:00"), 409, "The endpoint is disabled")
+    shows(post(operator, here + "/purge"), 200, "The endpoint is purged")
+    assert gateway.api("GET", subscriber.path).status_code == 404
+
+
+def test_a_recheck_releases_an_old_signature_only_when_told_to(gateway, operator):
+    calls.post(gateway, "dfns", *calls.SIGNERS["dfns"].sign(calls.EVENTS["dfns"]("sig-old"), now=time.time() - 86_400))
+    wait_for(lambda: "1 call is in quarantine" in operator.get("/console/callbacks").text)
+    recheck = "/console/callbacks/recheck?filter[provider]=dfns"
+    shows(post(operator, recheck + "&filter[outcome]=stored"), 400, "is not in quarantine")
+    shows(post(operator, recheck), 200, "1 call was checked, and 0 were released")
+    shows(post(operator, recheck, ignoreTime="on"), 200, "1 call was checked, and 1 was released")
+    assert calls.approval(gateway, "dfns", "sig-old")["status"] == "approved"
+
+
+def test_what_cannot_be_mended_is_left_as_it_is(gateway, operator):
+    for subject in ("one", "two"):
+        gateway.data("POST", "/approvals", {"provider": "ripple", "subjectId": subject})
+    one, pending = "?provider=ripple&subjectId=one", "?filter[provider]=ripple&filter[status]=pending"
+    shows(post(operator, "/console/approval/redrive" + one), 409, "no decision to signal")
+    shows(post(operator, "/console/approvals/redrive" + pending), 400, "no decision to signal")
+    for path in ("/console/approval/dismiss" + one, "/console/approvals/dismiss" + pending):
+        shows(post(operator, path, reason="  "), 400, "reason")
+    shows(post(operator, REDRIVE.replace("redrive", "dismiss"), reason="no"), 409, "can be dismissed")
+    shows(operator.get("/console/approvals/mend" + pending), 200, "This picks 2 approvals")
+
+    newest = operator.get(f"/console/approvals{pending}&page[limit]=1").text
+    older = html.unescape(re.search(r'href="([^"]+)">Older', newest)[1])
+    shows(operator.get("/console/approvals" + older), 200, "subjectId=one")

@@ -125,6 +125,7 @@ def test_only_the_gateways_key_will_do(journey, verdict, jwks):
     posing = stranger | {"kid": jwks["keys"][0]["kid"]}
     for keys in ({"keys": [stranger]}, {"keys": [posing]}, {}, {"keys": ["text"]}, {"keys": [posing | {"x": 1}]}):
         assert verdict(journey[0], keys) == (1, True), keys
+    assert verdict(journey[0], {"keys": [posing | {"alg": "none"}]}) == (1, True)
 
 
 def test_a_proof_holds_evidence_only_when_asked(journey):

@@ -83,3 +83,21 @@ def test_other_events_are_relayed_whole_and_once_where_the_account_asks(gateway,
     [relayed] = subscriber.wait_for_requests(1)
     assert (relayed.json["payload"], relayed.json["related"]["account"]) == (event, "eu")
     assert [request.json["type"] for request in wildcard.wait_for_requests(1)] == ["custody.approval.final"]
+
+
+def test_the_openapi_document_tells_accounts_from_providers(gateway):
+    paths = gateway.http.get("/openapi.json").json()["paths"]
+    ids = [operation["operationId"] for methods in paths.values() for operation in methods.values()]
+    assert len(ids) == len(set(ids))
+    assert paths["/api/webhooks/dfns"]["post"]["operationId"] == "dfns_callback"
+    provider = paths["/api/v2/approvals/{provider}/{subjectId}"]["get"]["parameters"][0]
+    assert sorted(provider["schema"]["enum"]) == ["dfns", "fireblocks", "ripple"]
+
+
+@pytest.mark.parametrize("route", ["GET /approvals", "GET /callbacks", "POST /approvals/redrives"])
+def test_a_query_that_names_two_accounts_picks_neither(gateway, route):
+    def ask(other):
+        return gateway.api(*route.split(), params={"filter[account]": "eu", "account": other})
+
+    assert ask("EU").is_success
+    assert "given twice" in ask("default").json()["error"]["message"]
