@@ -6,7 +6,7 @@ from msgspec import Struct, field
 
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
-from gateway.dispatcher.failures import FAILED, RECEIPT_ENDINGS
+from gateway.dispatcher.failures import RECEIPT_ENDINGS, AttemptState
 from gateway.dispatcher.publishing import EventId
 from gateway.dispatcher.receipts import Submission
 from gateway.dispatcher.recovering import Recovery, RecoveryRequest
@@ -15,13 +15,13 @@ from gateway.errors import not_found
 from gateway.providers.payload import timestamp
 from gateway.services import Services
 from gateway.store.records import Attempt, Receipt
-from gateway.store.statuses import DELIVERED, PENDING, FailureClass
+from gateway.store.statuses import ATTEMPT_STATUSES, DELIVERED, PENDING, FailureClass
 
 operations = Operations()
 
 
 class DeliveryFilter(Paging):
-    status: Literal["pending", "delivered", "failed"] | None = field(default=None, name="filter[status]")
+    status: AttemptState | None = field(default=None, name="filter[status]")
     failure_class: FailureClass | None = field(default=None, name="filter[failureClass]")
     evt_id: EventId | None = field(default=None, name="filter[evtId]")
 
@@ -41,7 +41,7 @@ class DeliveryView(Struct, rename="camel"):
     endpoint_id: str
     event_type: str
     attempt: int
-    status: str
+    status: AttemptState
     failure_class: FailureClass | None
     error: str | None
     response_status: int | None
@@ -69,16 +69,20 @@ class ReceiptView(Struct, rename="camel"):
     verification_status: str
 
 
+def _state_of(status: str) -> AttemptState:
+    return AttemptState(status) if status in (PENDING, DELIVERED) else AttemptState.FAILED
+
+
 def view(attempt: Attempt) -> DeliveryView:
-    failure = None if attempt.status in (PENDING, DELIVERED) else FailureClass(attempt.status)
+    state = _state_of(attempt.status)
     return DeliveryView(
         attempt.id,
         attempt.event_id,
         attempt.endpoint_id,
         attempt.event_type,
         attempt.number,
-        FAILED if failure else attempt.status,
-        failure,
+        state,
+        FailureClass(attempt.status) if state is AttemptState.FAILED else None,
         attempt.error,
         attempt.http_status,
         attempt.excerpt,
@@ -91,12 +95,10 @@ def view(attempt: Attempt) -> DeliveryView:
 
 
 async def find(services: Services, endpoint_id: str, query: DeliveryFilter) -> tuple[list[Attempt], int]:
-    by_status: dict[str, list[str]] = {PENDING: [PENDING], DELIVERED: [DELIVERED], FAILED: list(FailureClass)}
     statuses = [
-        stored
-        for status, group in by_status.items()
-        for stored in group
-        if query.status in (None, status) and query.failure_class in (None, stored)
+        status
+        for status in ATTEMPT_STATUSES
+        if query.status in (None, _state_of(status)) and query.failure_class in (None, status)
     ]
     if query.evt_id is None:
         page = await services.store.deliveries.page_attempts([endpoint_id], statuses, query.offset, query.limit)
@@ -132,7 +134,7 @@ async def list_deliveries(call: Call, query: DeliveryFilter) -> Many[DeliveryVie
     attempts, total = await find(call.services, endpoint.id, query)
     views = [view(attempt) for attempt in attempts]
     for shown in views:
-        if shown.status == PENDING and "write" not in call.key.scopes:
+        if shown.status is AttemptState.PENDING and "write" not in call.key.scopes:
             shown.id = None  # With it, a junk receipt could end the delivery.
     return many(call.request, query, views, total)
 

@@ -13,6 +13,7 @@ from starlette.requests import Request
 from gateway.errors import Refusal, invalid
 from gateway.providers.model import digest
 from gateway.store import Store, StoreUnavailable
+from gateway.store.requests import KeyState
 
 # Longer than any mutation takes. After it, a request that died is carried on by the next one with its key.
 LEASE = 15.0
@@ -39,8 +40,8 @@ async def once(
     if key is None:
         return msgspec.json.encode(await perform(new_operation())), False
     slot = digest(repr((who, request.method, request.scope["path"], key)))
-    standing, value = await _take_turn(store, slot, _fingerprint(request, body))
-    if standing == "answered":
+    state, value = await _take_turn(store, slot, _fingerprint(request, body))
+    if state is KeyState.ANSWERED:
         return value, True
     try:
         result = await perform(value.decode())
@@ -55,15 +56,15 @@ async def once(
     return msgspec.json.encode(result), False
 
 
-async def _take_turn(store: Store, slot: str, fingerprint: str) -> tuple[str, bytes]:
+async def _take_turn(store: Store, slot: str, fingerprint: str) -> tuple[KeyState, bytes]:
     deadline = asyncio.get_running_loop().time() + RACE_WAIT
     while True:
-        standing, value = await store.requests.begin(slot, fingerprint, new_operation(), LEASE)
-        if standing == "conflict":
+        state, value = await store.requests.begin(slot, fingerprint, new_operation(), LEASE)
+        if state is KeyState.CONFLICT:
             message = "This Idempotency-Key was used with another request."
             raise Refusal(409, "IDEMPOTENCY_KEY_REUSED", message, "Use a new key for a new request.")
-        if standing != "busy":
-            return standing, value
+        if state is not KeyState.BUSY:
+            return state, value
         if asyncio.get_running_loop().time() > deadline:
             message = "The first request with this Idempotency-Key has not finished."
             raise Refusal(409, "IDEMPOTENCY_KEY_BUSY", message, "Try again.", retryable=True)

@@ -8,6 +8,7 @@ from gateway.api.tracing import origin_of
 from gateway.console import endpoint_form
 from gateway.console.visit import Page, Visit, convert
 from gateway.dispatcher.endpoints import EndpointChange, NewEndpoint
+from gateway.dispatcher.failures import AttemptState
 from gateway.dispatcher.statistics import statistics
 from gateway.errors import Refusal
 from gateway.store.records import Endpoint
@@ -38,6 +39,7 @@ async def show_endpoint(visit: Visit) -> Page:
         "endpoint": endpoints.view(endpoint),
         "statistics": await statistics(visit.services.store, [endpoint]),
         "attempts": [deliveries.view(attempt) for attempt in attempts],
+        "states": AttemptState,
         "total": total,
         "paging": paging,
     }

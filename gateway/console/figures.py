@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from gateway.approvals.records import Approval, Dispatch, Status
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.catalogue import TEST_TYPE
+from gateway.dispatcher.failures import GIVEN_UP
 from gateway.inbound import reconciling
 from gateway.inbound.report import UNVERIFIED
 from gateway.providers.model import Outcome
@@ -109,7 +110,7 @@ async def _health(store: Store, endpoint: Endpoint, cutoff: int) -> EndpointHeal
         deliveries.counters(endpoint.id),
     )
     lacking = {}
-    if counters.get("given_up"):
+    if counters.get(GIVEN_UP):
         failed = await deliveries.page_attempts([endpoint.id], FailureClass, 0, _FAILURES_EXAMINED)
         events = {attempt.event_id for attempt in failed.items if attempt.event_type != TEST_TYPE}
         lacking = await deliveries.replays.lacking(endpoint.id, list(events))

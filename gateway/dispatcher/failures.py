@@ -1,8 +1,18 @@
 """The ways in which a delivery attempt can end."""
 
+from enum import StrEnum
+
 from gateway.store.statuses import DELIVERED, FailureClass
 
-FAILED = "failed"
+
+class AttemptState(StrEnum):
+    """How an attempt is shown. The store keeps a failed one under its failure class."""
+
+    PENDING = "pending"
+    DELIVERED = "delivered"
+    FAILED = "failed"
+
+
 # Counted beside the attempts: deliveries that will not be tried again.
 GIVEN_UP = "given_up"
 NOT_RETRIED = frozenset({FailureClass.HTTP_4XX, FailureClass.RECEIPT_INVALID_SIG, FailureClass.RECEIPT_HASH_MISMATCH})

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from gateway.dispatcher.failures import ENDINGS, FAILED, GIVEN_UP
+from gateway.dispatcher.failures import ENDINGS, GIVEN_UP, AttemptState
 from gateway.store import Store
 from gateway.store.records import Endpoint
 from gateway.store.statuses import DELIVERED, FailureClass
@@ -45,7 +45,7 @@ async def statistics(store: Store, endpoints: Sequence[Endpoint]) -> Statistics:
         len(endpoints),
         sum(1 for endpoint in endpoints if endpoint.disabled_reason),
         await store.deliveries.backlog(ids),
-        {DELIVERED: counts[DELIVERED], FAILED: sum(failures.values()), "givenUp": counts[GIVEN_UP]},
+        {DELIVERED: counts[DELIVERED], AttemptState.FAILED: sum(failures.values()), "givenUp": counts[GIVEN_UP]},
         failures,
         Latency(len(times), p50, p95, slowest),
     )
