@@ -108,7 +108,7 @@ def create_app(services: Services) -> ASGIApp:
             return everything(scope, receive, send)
         if own.root_path or scope.get("root_path"):
             entrance.add_prefix(scope, own.root_path, segments)
-        if services.store.keys.refusal and not scope["path"].endswith("/healthz"):
+        if services.store.keys.problem and not scope["path"].endswith("/healthz"):
             return error_response(_OTHER_KEY)(scope, receive, send)
         is_callback = scope.get("method") == "POST" and intake.PATH in scope["path"]
         return (callbacks_first if is_callback else by_port)(scope, receive, send)

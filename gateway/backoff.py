@@ -3,6 +3,7 @@
 import random
 import re
 from collections.abc import Callable
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 
 
@@ -13,13 +14,19 @@ def backoff(
     return min(ceiling, min(ceiling, base * 2.0 ** min(failures - 1, 40)) * uniform(1 - jitter, 1 + jitter))
 
 
+def http_date(text: str) -> float:
+    """Seconds since the epoch. One of HTTP's date forms names no zone, and means UTC."""
+    moment = parsedate_to_datetime(text)
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
 def retry_after(header: str | None, now: float, ceiling: float) -> float | None:
     """The seconds that a Retry-After header asks for, in either of its forms."""
     if not header:
         return None
     try:
         is_number = re.fullmatch(r"[0-9]+(\.[0-9]+)?", header.strip())
-        seconds = float(header) if is_number else parsedate_to_datetime(header).timestamp() - now
+        seconds = float(header) if is_number else http_date(header) - now
     except (ValueError, OverflowError):
         return None
     return min(max(seconds, 0), ceiling)

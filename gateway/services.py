@@ -114,7 +114,7 @@ class Services:
             every(0.25, self.rechecker.recheck_what_is_due),
             every(waiters.CHECK_SECONDS, self.waiters.check),
             every(1, self.report.flush),
-            every(min(60, self.store.retention / 2), self.store.sweep),
+            every(min(60, self.store.retention / 2), self.store.remove_expired),
             *self.reconciling.work(),
         ]
         for source in self.sources.values():

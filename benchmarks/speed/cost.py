@@ -52,7 +52,7 @@ def _marks(rig: Rig) -> None:
 
 async def _sweep(server: StoreServer, *, approvals: bool) -> None:
     store = Store(Link(server.url, "custody", deadline=60), retention=0.001)
-    await (store.sweep() if approvals else store.inbox.sweep(now_us(), 0))
+    await (store.remove_expired() if approvals else store.inbox.remove_expired(now_us(), 0))
     await store.link.close()
 
 

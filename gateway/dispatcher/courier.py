@@ -30,7 +30,7 @@ from gateway.store.deliveries import Claim, receipt_id
 from gateway.store.envelopes import Envelope
 from gateway.store.queues import milliseconds
 from gateway.store.records import Attempt, Endpoint, Job
-from gateway.store.statuses import DELIVERED, PENDING, FailureClass
+from gateway.store.statuses import DELIVERED, PENDING, FailureClass, ReceiptStatus
 from gateway.worker import LEASE_MARGIN, Worker
 
 LONGEST_RETRY = 6 * 3600.0
@@ -144,7 +144,7 @@ class Courier:
             return
         # A receiver whose receipt was refused often fails its request for that very reason.
         receipts = await self._deliveries.receipts([receipt_id(attempt.id)]) if job.receipts else []
-        if receipts and receipts[0].status != "verified":
+        if receipts and receipts[0].status is not ReceiptStatus.VERIFIED:
             ending = RECEIPT_ENDINGS[receipts[0].status]
         await self._conclude(claim, attempt, ending, pause)
 

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from gateway.store.statuses import DELIVERED, FailureClass
+from gateway.store.statuses import DELIVERED, FailureClass, ReceiptStatus
 
 
 class AttemptState(StrEnum):
@@ -20,9 +20,9 @@ ENDINGS = (DELIVERED, *FailureClass)
 
 # A receipt's verification status, and what it makes of the attempt.
 RECEIPT_ENDINGS = {
-    "verified": DELIVERED,
-    "invalid_signature": FailureClass.RECEIPT_INVALID_SIG,
-    "hash_mismatch": FailureClass.RECEIPT_HASH_MISMATCH,
+    ReceiptStatus.VERIFIED: DELIVERED,
+    ReceiptStatus.INVALID_SIGNATURE: FailureClass.RECEIPT_INVALID_SIG,
+    ReceiptStatus.HASH_MISMATCH: FailureClass.RECEIPT_HASH_MISMATCH,
 }
 
 

@@ -15,6 +15,7 @@ from gateway.providers.model import content_hash
 from gateway.providers.payload import timestamp
 from gateway.store import Store
 from gateway.store.deliveries import receipt_id
+from gateway.store.statuses import ReceiptStatus
 
 OUTBOX_WRITE, PAYLOAD_PREPARED, RECEIPT = "outbox-write", "payload-prepared", "receipt"
 _TOKEN_TYPE = "custody-proof.v1"
@@ -64,7 +65,7 @@ async def build_proof(store: Store, key: Ed25519PrivateKey, event_id: str) -> Pr
         hop = Hop(PAYLOAD_PREPARED, attempt.body_hash, _time(attempt.rank), endpoint_id=attempt.endpoint_id)
         later.setdefault((attempt.endpoint_id, attempt.body_hash), (attempt.rank, hop))  # Retries send the same bytes.
     for receipt in await store.deliveries.receipts(map(receipt_id, event.attempt_ids)):
-        if receipt.status == "verified":
+        if receipt.status is ReceiptStatus.VERIFIED:
             hop = Hop(RECEIPT, receipt.event_hash, _time(receipt.rank), receipt.endpoint_id, receipt.endpoint_id)
             later[receipt.id, ""] = receipt.rank, hop
     hops += [hop for _, hop in sorted(later.values(), key=lambda entry: entry[0])]

@@ -15,6 +15,7 @@ from gateway.receiver import receipt_signature
 from gateway.store import Store
 from gateway.store.deliveries import receipt_id
 from gateway.store.records import Attempt, Receipt
+from gateway.store.statuses import ReceiptStatus
 
 Field = Annotated[str, Meta(max_length=256)]
 
@@ -55,18 +56,19 @@ class ReceiptDesk:
         if kept is None:
             raise Refusal(409, "RECEIPT_TIMEOUT", "The receipt window has closed.", "Submit one for the next attempt.")
         self._courier.wake(attempt.endpoint_id)
-        if "invalid_signature" in (receipt.status, kept.status):
+        if ReceiptStatus.INVALID_SIGNATURE in (receipt.status, kept.status):
             fix = "Key the HMAC with the text of the secret, without its prefix. Then retry the delivery."
             raise Refusal(401, "RECEIPT_INVALID_SIG", "The receipt's signature does not verify.", fix)
-        if "hash_mismatch" in (receipt.status, kept.status):
+        if ReceiptStatus.HASH_MISMATCH in (receipt.status, kept.status):
             fix = "Hash the raw bytes of the request. Then retry the delivery."
             raise Refusal(400, "RECEIPT_HASH_MISMATCH", "innerEventHash is not the hash of what was sent.", fix)
         return kept
 
-    async def _verify(self, submission: Submission, attempt: Attempt) -> str:
+    async def _verify(self, submission: Submission, attempt: Attempt) -> ReceiptStatus:
         endpoint = await self._book.get(attempt.endpoint_id)
         for secret in live_secrets(endpoint, now_ms(), partial(unsealed, self._master)):
             expected = receipt_signature(secret, attempt.id, endpoint.id, attempt.event_id, submission.inner_event_hash)
             if hmac.compare_digest(expected.encode(), submission.consumer_signature.encode()):
-                return "verified" if submission.inner_event_hash == attempt.body_hash else "hash_mismatch"
-        return "invalid_signature"
+                matches = submission.inner_event_hash == attempt.body_hash
+                return ReceiptStatus.VERIFIED if matches else ReceiptStatus.HASH_MISMATCH
+        return ReceiptStatus.INVALID_SIGNATURE

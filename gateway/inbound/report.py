@@ -14,7 +14,7 @@ from gateway.monitor import Reply, Result
 from gateway.providers.model import ApprovalRef, Decision, Outcome
 from gateway.store import Store
 from gateway.store.activity import MAX_REFUSALS
-from gateway.store.records import Refused
+from gateway.store.records import Unaccepted
 
 # Anyone on the network can cause these, so their log lines are throttled. The metrics still count each one.
 UNVERIFIED = frozenset(
@@ -58,7 +58,7 @@ class Reporter:
         self._route_throttle = Throttle(5, 60)
         self._counts: Counter[str] = Counter()
         self._latest: dict[str, int] = {}
-        self._refusals: deque[Refused] = deque(maxlen=MAX_REFUSALS // 10)
+        self._refusals: deque[Unaccepted] = deque(maxlen=MAX_REFUSALS // 10)
         self.monitor_problem: str | None = None
 
     def callback(self, provider: str, handled: Handled, status: int, client: str, started: float) -> None:
@@ -67,7 +67,7 @@ class Reporter:
         self._latency[provider,].observe(now - started)
         self._count(f"{provider}:{outcome}", now)
         if outcome not in ROUTINE:
-            self._refusals.append(Refused(int(now * 1000), provider, outcome, handled.reason, client))
+            self._refusals.append(Unaccepted(int(now * 1000), provider, outcome, handled.reason, client))
         if outcome in UNVERIFIED:
             details = self._throttles[provider, outcome].admit()
         elif ref := handled.ref:
@@ -96,7 +96,7 @@ class Reporter:
     def missed_route(self, path: str, client: str) -> None:
         now, reason = time.time(), f"there is no route {path[:200]!a}"
         self._count("missed_route", now)
-        self._refusals.append(Refused(int(now * 1000), "-", "no_route", reason, client))
+        self._refusals.append(Unaccepted(int(now * 1000), "-", "no_route", reason, client))
         if (extra := self._route_throttle.admit()) is not None:
             log.warning("a callback missed its route", path=path[:200], client=client, **extra)
 

@@ -83,7 +83,7 @@ class KeyWatch:
 
     async def run(self) -> None:
         while True:
-            await asyncio.sleep(CHECK_SECONDS if self._admitted or self._keys.refusal else _UNTIL_CHECKED_SECONDS)
+            await asyncio.sleep(CHECK_SECONDS if self._admitted or self._keys.problem else _UNTIL_CHECKED_SECONDS)
             await self.look()
 
     async def look(self) -> None:
@@ -92,7 +92,7 @@ class KeyWatch:
                 await self._look()
             except OtherMasterKey as error:
                 # One that was admitted goes on: the fault is then with the instance that brought the other key.
-                self._keys.refusal = None if self._admitted else str(error)
+                self._keys.problem = None if self._admitted else str(error)
                 if self._throttle.admit() is not None:
                     log.error("the master key is not the store's", reason=str(error))
 
@@ -103,7 +103,7 @@ class KeyWatch:
     async def _look(self) -> None:
         if not self._admitted:
             await admit(self._keys, self._master)
-            self._admitted, self._keys.refusal = True, None
+            self._admitted, self._keys.problem = True, None
         sealer = Sealer(self._id, socket.gethostname(), self._master.fingerprint, self._is_spooling())
         record = await self._keys.announce(sealer, SEALER_LEASE)
         if with_ours(record, self._master) != record:

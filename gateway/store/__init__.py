@@ -22,8 +22,8 @@ from gateway.store.scripts import Script
 
 __all__ = ["Keeping", "Link", "Store", "StoreTooNew", "StoreTooOld", "StoreUnavailable"]
 
-_SWEEP_EVENTS = Script("sweep_events")
-_SWEEP_BATCH = 200
+_EXPIRE_EVENTS = Script("expire_events")
+_EXPIRE_BATCH = 200
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,12 @@ class Store:
         """Raises unless the store takes writes and holds our format."""
         await self.pulse.take()
 
-    async def sweep(self) -> None:
+    async def remove_expired(self) -> None:
         """Removes what settled longer ago than the retention period, in steps too short to delay a callback."""
         retention = milliseconds(self.retention)
-        await self.approvals.sweep(now_ms() - retention, now_ms() + milliseconds(self._keeping.mark_retention))
-        await self.inbox.sweep(now_us(), self.retention)
+        await self.approvals.remove_expired(now_ms() - retention, now_ms() + milliseconds(self._keeping.mark_retention))
+        await self.inbox.remove_expired(now_us(), self.retention)
         for shelf in await self.link.command("SMEMBERS", self.link.prefix + "shelves"):
             cursor = b""
-            while cursor := await self.link.run(_SWEEP_EVENTS, shelf, retention, _SWEEP_BATCH, cursor):
+            while cursor := await self.link.run(_EXPIRE_EVENTS, shelf, retention, _EXPIRE_BATCH, cursor):
                 await asyncio.sleep(0.01)

@@ -8,7 +8,7 @@ import msgspec
 from gateway.store import damage
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
-from gateway.store.records import Refused
+from gateway.store.records import Unaccepted
 from gateway.store.scripts import Script
 
 MAX_REFUSALS = 200
@@ -19,7 +19,7 @@ class Activity:
     def __init__(self, link: Link, retention: float) -> None:
         self._link, self._retention = link, retention
 
-    async def add(self, counts: Mapping[str, int], latest: Mapping[str, int], refusals: Iterable[Refused]) -> None:
+    async def add(self, counts: Mapping[str, int], latest: Mapping[str, int], refusals: Iterable[Unaccepted]) -> None:
         notes = [msgspec.json.encode(refusal).decode() for refusal in refusals]
         batch = msgspec.json.encode({"counts": counts, "latest": latest, "refusals": notes})
         await self._link.run(_NOTE, batch, MAX_REFUSALS, milliseconds(self._retention))
@@ -38,5 +38,5 @@ class Activity:
                 await damage.set_aside_part(self._link, "activity:latest", "zset", [name], error)
         return latest
 
-    async def refusals(self) -> list[Refused]:
-        return await damage.members(self._link, "activity:refusals", msgspec.json.Decoder(Refused).decode)
+    async def refusals(self) -> list[Unaccepted]:
+        return await damage.members(self._link, "activity:refusals", msgspec.json.Decoder(Unaccepted).decode)

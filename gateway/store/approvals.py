@@ -20,7 +20,7 @@ from gateway.store.scripts import Script
 MAX_SEARCH_RESULTS = 50
 _CLAIM_SIGNALS, _CLAIM_POLLS, _PAUSE_POLLS = Script("claim_signals"), Script("claim_polls"), Script("pause_polls")
 _VERSIONS = Script("versions")
-_SWEEP_BATCH = 100
+_EXPIRE_BATCH = 100
 
 
 class Claimed(Struct, frozen=True):
@@ -131,14 +131,16 @@ class Approvals:
             await self._link.command("ZREM", key, *first)
         return Unsettled(await self._link.command("ZCARD", key), oldest, oldest.queued_at if oldest else None)
 
-    async def sweep(self, cutoff: int, mark_until: int) -> None:
+    async def remove_expired(self, cutoff: int, mark_until: int) -> None:
         """Leaves only a mark of what was done with by `cutoff`, in steps too short to delay a callback."""
         index = self._link.prefix + "expiring"
 
         def rule(approval: Approval | None) -> Change:
             return expire(approval, cutoff, mark_until) if approval else unchanged(None)
 
-        while members := await self._link.command("ZRANGE", index, "-inf", cutoff, "BYSCORE", "LIMIT", 0, _SWEEP_BATCH):
+        while members := await self._link.command(
+            "ZRANGE", index, "-inf", cutoff, "BYSCORE", "LIMIT", 0, _EXPIRE_BATCH
+        ):
             keys = [member.decode() for member in members]
             found = {stored.approval.key: stored for stored in await self.load_all(keys)}
             update = partial(self.update, when_full=True)

@@ -17,14 +17,14 @@ from gateway.store.queues import Page, milliseconds
 from gateway.store.records import Attempt, Endpoint, Job, NewEvent, Receipt, Record
 from gateway.store.replays import Replays
 from gateway.store.scripts import Script
-from gateway.store.statuses import ATTEMPT_STATUSES, RECEIPT_STATUSES
+from gateway.store.statuses import ATTEMPT_STATUSES
 
 _CLAIM_OUTBOX, _FAN_OUT, _ENQUEUE = Script("claim_outbox"), Script("fan_out"), Script("enqueue")
 _CLAIM_JOBS, _ADVANCE_JOB = Script("claim_jobs"), Script("advance_job")
 _SUBMIT_RECEIPT = Script("submit_receipt")
 _encode = msgspec.json.encode
 _decode_job = msgspec.json.Decoder(Job).decode
-_attempts, _receipts = msgspec.json.Decoder(Attempt), msgspec.json.Decoder(Receipt)
+_attempts, _decode_receipt = msgspec.json.Decoder(Attempt), msgspec.json.Decoder(Receipt).decode
 
 
 class Outbox(Struct, frozen=True):
@@ -183,12 +183,6 @@ def _decode_attempt(document: bytes) -> Attempt:
     if (attempt := _attempts.decode(document)).status not in ATTEMPT_STATUSES:
         raise ValueError("its status is unknown")
     return attempt
-
-
-def _decode_receipt(document: bytes) -> Receipt:
-    if (receipt := _receipts.decode(document)).status not in RECEIPT_STATUSES:
-        raise ValueError("its status is unknown")
-    return receipt
 
 
 def _text(record: Record) -> str:

@@ -10,7 +10,7 @@ from gateway.store import damage
 from gateway.store.link import Link
 from gateway.store.records import Endpoint
 from gateway.store.scripts import Script
-from gateway.store.statuses import ATTEMPT_STATUSES, RECEIPT_STATUSES
+from gateway.store.statuses import ATTEMPT_STATUSES, ReceiptStatus
 
 PURGE_BATCH = 250
 _SAVE, _PURGE, _SET_ASIDE = Script("save_endpoint"), Script("purge_endpoint"), Script("set_aside_endpoint")
@@ -65,6 +65,6 @@ class Endpoints:
         """Removes its jobs, attempts, receipts and counters, in steps too short to delay a callback. The endpoint goes
         last, so a purge that is cut short can be asked for again."""
         sets = [f"attempts:{endpoint_id}:{status}" for status in ATTEMPT_STATUSES]
-        sets += [f"receipts:{endpoint_id}:{status}" for status in RECEIPT_STATUSES]
+        sets += [f"receipts:{endpoint_id}:{status}" for status in ReceiptStatus]
         while not await self._link.run(_PURGE, endpoint_id, PURGE_BATCH, *sets, durable=True):
             await asyncio.sleep(0.005)

@@ -214,7 +214,7 @@ class Inbox:
         chosen = [f"callbacks:{s}:{outcome}" for s, outcome in facets if sources is None or s in sources]
         return sum([await self._forget(index, until_rank) for index in chosen])
 
-    async def sweep(self, now_us: int, retention: float) -> None:
+    async def remove_expired(self, now_us: int, retention: float) -> None:
         await self.purge_quarantine(now_us - QUARANTINE_SECONDS * 1_000_000)
         await self._forget("shelf:inbox", now_us - int(retention * 1_000_000))
 

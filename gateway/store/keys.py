@@ -42,7 +42,7 @@ class Keys:
         self._link = link
         self._own_entry = b""
         self.last_read = KeyRecord()
-        self.refusal: str | None = None  # Why this process's master key is not the store's.
+        self.problem: str | None = None  # Why this process's master key is not the store's.
 
     async def read(self) -> KeyRecord:
         """It writes nothing, so it is safe on any store. A damaged record reads as none."""

@@ -5,6 +5,8 @@ Defaults are left out when writing: Lua's cjson reads `null` as true, and cannot
 
 from msgspec import Struct
 
+from gateway.store.statuses import ReceiptStatus
+
 
 class Record(Struct, omit_defaults=True):
     pass
@@ -103,7 +105,7 @@ class Receipt(Record):
     endpoint_id: str
     event_id: str
     attempt_id: str
-    status: str  # verified, invalid_signature or hash_mismatch
+    status: ReceiptStatus
     rank: int
     signature: str
     event_hash: str
@@ -129,7 +131,7 @@ class Replay(Record):
     recovery: Progress | None = None
 
 
-class Refused(Record):
+class Unaccepted(Record):
     """A callback that was turned away or not understood."""
 
     at: int

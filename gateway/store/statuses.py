@@ -19,5 +19,10 @@ class FailureClass(StrEnum):
     RECEIPT_HASH_MISMATCH = "RECEIPT_HASH_MISMATCH"
 
 
+class ReceiptStatus(StrEnum):
+    VERIFIED = "verified"
+    INVALID_SIGNATURE = "invalid_signature"
+    HASH_MISMATCH = "hash_mismatch"
+
+
 ATTEMPT_STATUSES = (PENDING, DELIVERED, *FailureClass)
-RECEIPT_STATUSES = ("verified", "invalid_signature", "hash_mismatch")

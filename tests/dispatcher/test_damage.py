@@ -11,7 +11,7 @@ from gateway.providers.model import Relay
 from gateway.receiver import make_receipt
 from gateway.store import Link, Store, damage
 from gateway.store.events import event_members, time_range
-from gateway.store.records import NewEvent, Origin, Refused
+from gateway.store.records import NewEvent, Origin, Unaccepted
 from tests.dispatcher.subscribers import refusal
 from tests.support.processes import wait_for
 
@@ -186,7 +186,7 @@ def test_a_damaged_request_is_carried_on_and_creates_nothing_twice(gateway, redi
 
 @pytest.mark.anyio
 async def test_damaged_activity_leaves_the_rest_to_read(store, redis):
-    prefix, note, minute = store.link.prefix, Refused(1, "dfns", "malformed", "why", "::1"), int(time.time() // 60)
+    prefix, note, minute = store.link.prefix, Unaccepted(1, "dfns", "malformed", "why", "::1"), int(time.time() // 60)
     minutes = range(minute, minute + 2)
     for at in minutes:
         redis.hset(f"{prefix}activity:{at}", mapping={"dfns:stored": "x", "dfns:stale": "y"})
@@ -214,7 +214,7 @@ async def test_scripts_get_past_damage_and_have_it_logged(store, redis, monkeypa
     redis.mset({prefix + "attempt:whd_1": "{", prefix + "attempt:whd_2": '{"status":[]}', prefix + "receipt:whr_1": 7})
     store.retention = 0.001
     while redis.keys(prefix + "event:*"):
-        await store.sweep()
+        await store.remove_expired()
 
     logged = []
     monkeypatch.setattr(damage, "announce", lambda name, _reason: logged.append(name))

@@ -64,7 +64,7 @@ async def test_unmatched_is_parked_after_its_time_and_kept(store):
     for minutes in (0, 9, 11):
         [claimed] = await until(lambda: store.approvals.claim_signals(9, 60))
         await finish(store, claimed, "unmatched", later=minutes * 60_000)
-    await store.approvals.sweep(now_ms() + DAY, now_ms() + 2 * DAY)
+    await store.approvals.remove_expired(now_ms() + DAY, now_ms() + 2 * DAY)
     parked = await stored(store)
     assert (parked.dispatch, parked.signals[0].queued, parked.signals[0].attempts) == ("unmatched", False, 3)
     assert (await store.approvals.unsettled()).count == 0
@@ -79,7 +79,7 @@ async def test_a_watch_is_given_up_visibly(store):
 async def test_a_decision_that_is_not_final_is_polled_for_longer_and_does_not_expire_meanwhile(store):
     await record(store, entry("sig-1", final=False), builtin=True, poll_after=0.001)
     assert await finish_poll(store, await claim_poll(store), WatchState.POLLING, later=40 * DAY) == "polling"
-    await store.approvals.sweep(now_ms() + 99 * DAY, now_ms() + DAY)
+    await store.approvals.remove_expired(now_ms() + 99 * DAY, now_ms() + DAY)
     assert (await stored(store)).marked_until is None
 
 
@@ -133,7 +133,7 @@ async def test_what_has_settled_leaves_only_a_mark_that_expires_and_nothing_else
     await record(store, entry("s0", "rejected"), builtin=True)
 
     async def swept_down_to(*kinds):
-        await store.sweep()
+        await store.remove_expired()
         lasting = [
             key for key in shared_server.client.keys(store.link.prefix + "*") if shared_server.client.ttl(key) < 0
         ]

@@ -3,13 +3,12 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import TypeVar
 
 from msgspec.structs import replace
 
+from gateway.backoff import http_date
 from gateway.inbound.provider_api import BURST, AskFailed, reading_answer
 from gateway.inbound.sources import Source
 from gateway.providers import payload
@@ -118,8 +117,6 @@ class Reader:
 
 def _end_of_second(date: str | None) -> int | None:
     try:
-        moment = parsedate_to_datetime(date or "")
-        # One of HTTP's date forms names no zone, and means UTC.
-        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()) * 1000 + 999
+        return int(http_date(date or "")) * 1000 + 999
     except (ValueError, OverflowError):
         return None
