@@ -181,3 +181,20 @@ async def test_an_event_is_never_written_over(store):
     job = Job(f"whe_1:{event_id}", event_id, "webhook.test", 0)
     await store.deliveries.enqueue("operation", job, NewEvent(event_id, "webhook.test", '"payload":{}', direct=True))
     assert await store.events.get(event_id) == before
+
+
+async def test_an_index_of_the_wrong_type_does_not_part_a_decision_from_its_events(store):
+    link = store.link
+    await record(store, entry("sig-0"), lease=60)
+    keys = {key.decode().removeprefix(link.prefix) for key in await link.command("KEYS", "*")}
+    indexes = {key for key in keys if await link.command("TYPE", link.prefix + key) in (b"zset", b"set")}
+    assert {"search", "shelves", "due:signals"} <= indexes
+    for key in indexes:
+        await link.command("SET", link.prefix + key, "written by mistake")
+
+    approval = (await record(store, entry("sig-1"))).stored.approval
+
+    assert (await store.events.get(approval.event_id)).envelope.type == "custody.approval.final"
+    [claimed] = await store.approvals.claim_signals(9, 60)
+    assert claimed.stored.approval.ref == REF
+    assert await link.command("HGET", link.prefix + "damaged", "search") == b"written by mistake"

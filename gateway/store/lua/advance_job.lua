@@ -24,7 +24,7 @@ if holds_lease(queue, step.job_id, step.token) then
 end
 
 if step.health == 'succeeded' then
-  call('HDEL', typed(stats, 'hash'), 'failing_since')
+  call('HDEL', P .. stats, 'failing_since')
 elseif step.health == 'failed' then
   -- Silence is not failure. Retries are never this far apart, so such a gap starts a new stretch.
   local resumed = now - (number_in(stats, 'last_failed') or now) > 12 * 3600000

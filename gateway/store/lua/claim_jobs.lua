@@ -8,7 +8,7 @@ for _, id in ipairs(ids) do
   local _, event_id = job_parts(id)
   local parts = stored_envelope(event_id)
   if parts then
-    reply[#reply + 1] = {id, call('GET', typed('job:' .. id, 'string')) or '', parts}
+    reply[#reply + 1] = {id, call('GET', P .. 'job:' .. id) or '', parts}
   else
     remove_job(id)
     unschedule('deliveries:' .. ARGV[1], id) -- A damaged id may name another queue.

@@ -2,7 +2,7 @@
 -- Leases the job ARGV[1] if it is due, and else sees that it is due within ARGV[2] ms. Returns the token, or 0.
 -- uses: base, damage, queue
 local queue = 'sweeps:' .. ARGV[1]
-if not call('ZSCORE', typed('due:' .. queue, 'zset'), 'job') then schedule(queue, 'job', now_us) end
+if not call('ZSCORE', P .. 'due:' .. queue, 'job') then schedule(queue, 'job', now_us) end
 typed('leases:' .. queue, 'hash')
 hasten(queue, 'job', now_us + ARGV[2] * 1000)
 local _, token = claim(queue, 1, ARGV[3])

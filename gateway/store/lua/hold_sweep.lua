@@ -6,8 +6,8 @@ local job, token, move, ms, record = ARGV[1], ARGV[2], ARGV[3], ARGV[4], optiona
 local queue = 'sweeps:' .. job
 if not holds_lease(queue, 'job', token) then return 0 end
 if record then
-  call('HSET', typed('sweeps', 'hash'), job, record)
-  call('HDEL', typed('sweeps-off', 'hash'), job)
+  call('HSET', P .. 'sweeps', job, record)
+  call('HDEL', P .. 'sweeps-off', job)
 end
 if move == 'renew' then return lease(queue, 'job', ms) end
 schedule(queue, 'job', now_us + ms * 1000)

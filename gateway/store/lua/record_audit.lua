@@ -18,7 +18,7 @@ call('ZADD', facets, 0, facet)
 
 if call('ZCARD', shelf) > bound then
   local oldest = call('ZRANGE', shelf, 0, 0)[1]
-  local readable, old_facet, old_by, old_of = pcall(indexes_of, members_of(record_at('audit:' .. oldest) or ''))
+  local readable, old_facet, old_by, old_of = pcall(indexes_of, members_of(call('GET', P .. 'audit:' .. oldest) or ''))
   call('DEL', P .. 'audit:' .. oldest)
   call('ZREM', shelf, oldest)
   if readable then

@@ -3,7 +3,7 @@
 -- ARGV: its id, its value as it was read, and its new value, which has the same first line.
 -- uses: base, damage, inbox
 local id, expected, value = ARGV[1], ARGV[2], ARGV[3]
-if record_at('callback:' .. id) ~= expected then return 0 end
+if call('GET', P .. 'callback:' .. id) ~= expected then return 0 end
 call('SET', P .. 'callback:' .. id, value)
 local _, source, _, _, shelf, address = heading_of(id)
 if #value ~= #expected and source and shelf ~= 'approval' and call('ZSCORE', queue_of(shelf, source, address), id) then

@@ -12,7 +12,7 @@ if enabling then
 end
 -- A resumed endpoint, like a new URL, has not failed yet.
 if enabling or members_of(expected).url ~= cjson.decode(document).url then
-  call('HDEL', typed('stats:' .. id, 'hash'), 'failing_since')
+  call('HDEL', P .. 'stats:' .. id, 'failing_since')
 end
 call('HSET', P .. 'endpoints', id, document)
 call('SET', P .. 'endpoints-version', now_us)

@@ -6,4 +6,4 @@ local sealers = typed('sealers', 'zset')
 for _, gone in ipairs(call('ZRANGE', sealers, '-inf', digits(now_us), 'BYSCORE')) do call('ZREM', sealers, gone) end
 if ARGV[1] ~= '' then call('ZREM', sealers, ARGV[1]) end
 if ARGV[2] ~= '' then call('ZADD', sealers, digits(now_us + ARGV[3] * 1000), ARGV[2]) end
-return {record_at('keys:master'), unpack(call('ZRANGE', sealers, 0, 999))}
+return {call('GET', P .. 'keys:master'), unpack(call('ZRANGE', sealers, 0, 999))}

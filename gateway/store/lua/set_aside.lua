@@ -4,7 +4,7 @@
 -- uses: base, damage
 local kind, id, document, replacement = ARGV[1], ARGV[2], ARGV[3], optional(ARGV[4])
 local name = kind .. ':' .. id
-local found = call('GET', typed(name, 'string'))
+local found = call('GET', P .. name)
 if found and found ~= document then return 0 end
 if found then call('HSET', P .. 'damaged', name, found) end
 if replacement then call('SET', P .. name, replacement) else call('DEL', P .. name) end

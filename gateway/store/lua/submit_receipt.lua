@@ -2,7 +2,7 @@
 -- Keeps an attempt's first receipt if its window is open, and wakes the job. Returns the kept receipt, or nil if late.
 -- uses: base, queue, damage, deliveries
 local receipt, job_id, deadline = cjson.decode(ARGV[1]), ARGV[2], tonumber(ARGV[3])
-local first = call('GET', typed('receipt:' .. receipt.id, 'string'))
+local first = call('GET', P .. 'receipt:' .. receipt.id)
 if first then return first end
 if now >= deadline then return nil end
 file_record('receipt', receipt)

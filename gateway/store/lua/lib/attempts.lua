@@ -2,7 +2,7 @@
 
 local function remove_record(kind, id)
   local name = kind .. ':' .. id
-  local document = call('GET', typed(name, 'string'))
+  local document = call('GET', P .. name)
   if not document then return end
   local old = members_of(document)
   if type(old.endpoint_id) ~= 'string' or type(old.status) ~= 'string' then return set_aside(name) end

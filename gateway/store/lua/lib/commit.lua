@@ -12,9 +12,9 @@ end
 
 local function commit(plan)
   local id, key = plan.key, P .. 'approval:' .. plan.key
-  local found = record_at('approval:' .. id)
+  local found = call('GET', P .. 'approval:' .. id)
   if found ~= (plan.expected or false) then return {'changed', id, found} end
-  local twin = plan.absent and record_at('approval:' .. plan.absent)
+  local twin = plan.absent and call('GET', P .. 'approval:' .. plan.absent)
   if twin then return {'changed', plan.absent, twin} end
   local damaged = not (found or plan.after_damage) and redis.pcall('HGET', P .. 'damaged', 'approval:' .. id)
   if type(damaged) == 'string' then return {'damaged', damaged} end

@@ -18,6 +18,15 @@ local function set_aside(name)
   call('DEL', P .. name)
 end
 
+-- Redis does not roll a script back, so a key of the wrong type must not stop one half way. It is set aside.
+call = function(command, key, ...)
+  local reply = redis.pcall(command, key, ...)
+  if type(reply) ~= 'table' or not reply.err then return reply end
+  local name = string.sub(key, #P + 1)
+  if string.find(reply.err, 'WRONGTYPE', 1, true) and not string.find(name, '^damaged') then set_aside(name) end
+  return redis.call(command, key, ...)
+end
+
 -- Makes sure that a key is of this Redis type, or absent. Returns the key.
 local function typed(name, kind)
   local found = call('TYPE', P .. name).ok
@@ -25,16 +34,9 @@ local function typed(name, kind)
   return P .. name
 end
 
--- A record's text, or false. It costs nothing more than GET unless the key is of another type.
-local function record_at(name)
-  local found = redis.pcall('GET', P .. name)
-  if type(found) ~= 'table' then return found end
-  return call('GET', typed(name, 'string'))
-end
-
 -- A field of a hash, unless it does not match the pattern.
 local function field_like(name, field, pattern)
-  local value = call('HGET', typed(name, 'hash'), field)
+  local value = call('HGET', P .. name, field)
   if not value or string.match(value, pattern) then return value or nil end
   keep_damaged(name)
   call('HDEL', P .. name, field)
@@ -47,7 +49,7 @@ end
 local function count_in(name, field, by)
   if type(redis.pcall('HINCRBY', P .. name, field, by)) == 'number' then return end
   keep_damaged(name)
-  call('HSET', typed(name, 'hash'), field, by)
+  call('HSET', P .. name, field, by)
 end
 
 -- The members of a JSON object. Anything else has none.

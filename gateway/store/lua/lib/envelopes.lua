@@ -2,7 +2,7 @@
 -- It needs `damage`.
 local function stored_envelope(id)
   local name = 'event:' .. id
-  local parts = call('HMGET', typed(name, 'hash'), 'body', 'draft', 'seq')
+  local parts = call('HMGET', P .. name, 'body', 'draft', 'seq')
   if parts[1] or parts[2] then return parts end
   if call('EXISTS', P .. name) == 1 and not call('HGET', P .. 'damaged', name) then keep_damaged(name) end
 end

@@ -24,7 +24,7 @@ local function queue_of(shelf, source, address)
 end
 
 local function heading_of(id)
-  local value = record_at('callback:' .. id) or ''
+  local value = call('GET', P .. 'callback:' .. id) or ''
   return #value, string.match(value, '^(%S+) (%S+) (%S+) (%S+) (%S+)\n')
 end
 
