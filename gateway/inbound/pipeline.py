@@ -19,8 +19,8 @@ from gateway.providers.model import Ignored, Outcome, Progress
 from gateway.providers.provider import BadSignature, Call, NotPollable, Unverifiable
 from gateway.store import StoreUnavailable
 from gateway.store.approvals import Claimed
-from gateway.store.commits import SIGNALS, Lease, Stored
 from gateway.store.inbox import FROM_STRANGERS, Stage
+from gateway.store.plans import SIGNALS, Lease, Stored
 
 
 class Pipeline:

@@ -17,8 +17,9 @@ from gateway.providers.model import Terminal
 from gateway.providers.provider import NotPollable
 from gateway.store import Store
 from gateway.store.approvals import Claimed
-from gateway.store.commits import Overtaken, polls_of
+from gateway.store.commits import Overtaken
 from gateway.store.inbox import Stage
+from gateway.store.plans import polls_of
 from gateway.worker import LEASE_MARGIN, Worker
 
 LONGEST_INTERVAL = 300.0

@@ -16,8 +16,9 @@ from gateway.inbound.sources import Source
 from gateway.inbound.waiters import Waiters
 from gateway.providers.model import AboutApproval, Ignored, Outcome, Progress, Relay, Terminal
 from gateway.store import Store
-from gateway.store.commits import Overtaken, Stored
+from gateway.store.commits import Overtaken
 from gateway.store.inbox import FROM_STRANGERS, Callback, Filing, Shelf, Stage
+from gateway.store.plans import Stored
 
 UNTRACKED = Ignored(Outcome.UNKNOWN, "DFNS_TRACK does not name this kind of request, and it is not registered")
 

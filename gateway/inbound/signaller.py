@@ -17,7 +17,8 @@ from gateway.monitor import Monitor, Reply
 from gateway.providers.model import Outcome
 from gateway.store import Store, StoreUnavailable
 from gateway.store.approvals import Claimed
-from gateway.store.commits import SIGNALS, Lease, Overtaken
+from gateway.store.commits import Overtaken
+from gateway.store.plans import SIGNALS, Lease
 from gateway.store.pulse import MonitorClaim
 from gateway.worker import LEASE_MARGIN, Worker, surviving
 

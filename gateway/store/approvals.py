@@ -12,8 +12,9 @@ from gateway.approvals.records import Approval, Dispatch, Status
 from gateway.approvals.retention import expire
 from gateway.providers.model import fold
 from gateway.store import documents, queues
-from gateway.store.commits import SIGNALS, Commits, Lease, Stored, polls_of
+from gateway.store.commits import Commits
 from gateway.store.link import Link
+from gateway.store.plans import SIGNALS, Lease, Stored, polls_of
 from gateway.store.queues import Page, milliseconds
 from gateway.store.scripts import Script
 

@@ -1,6 +1,5 @@
 """The audit trail: who changed what, and who read a body."""
 
-import asyncio
 import hashlib
 import secrets
 from collections import deque
@@ -125,14 +124,7 @@ class Audit:
         return [f"by:{facet}" for facet in facets if facet.count(":") == 2 and _picks(chosen, *facet.split(":"))]
 
     async def _page(self, indexes: list[str], ranks: range, offset: int, limit: int) -> Page[Entry]:
-        async def count(low: int, high: int | str) -> int:
-            counts = (damage.read(self._link, f"audits:{index}", "zset", "ZCOUNT", low, high) for index in indexes)
-            return int(sum(await asyncio.gather(*counts)))
-
-        later, within = await asyncio.gather(count(ranks.stop, "+inf"), count(ranks.start, ranks.stop - 1))
-        size = max(0, min(limit, within - offset))
-        page = await queues.page(self._link, "audit", _decode, indexes, later + offset, size)
-        return Page([entry for entry in page.items if entry.rank in ranks], within)
+        return await queues.page_within(self._link, "audit", _decode, indexes, ranks, offset, limit)
 
 
 def _picks(chosen: Selection, via: str, action: str, who_term: str) -> bool:

@@ -15,12 +15,10 @@ from gateway.store.damage import readable
 from gateway.store.errors import StoreUnavailable
 from gateway.store.inbox import Filing
 from gateway.store.link import Link, NotReplicated
-from gateway.store.plans import SIGNALS, Lease, Stored, plan_of, polls_of
+from gateway.store.plans import Lease, Stored, plan_of
 from gateway.store.records import Origin
 from gateway.store.scripts import Script
 from gateway.store.sharing import SharedScript
-
-__all__ = ["SIGNALS", "Commits", "Committed", "Lease", "Overtaken", "Stored", "polls_of"]
 
 C = TypeVar("C", bound=Change)
 MAX_TRIES = 32

@@ -133,6 +133,10 @@ def _text(value: bytes | None) -> str:
     return (value or b"").decode(errors="replace")
 
 
+def stream_of(source: str, relay: Relay) -> str:
+    return digest(f"{source}\0{relay.stream}")
+
+
 def id_of_entry(entry: str) -> str:
     return entry.rpartition(":")[2]
 
@@ -165,7 +169,7 @@ class Events:
         sender = f"{source}/{account}" if (account := relay.related.get("account")) else source
         verdict = await self._link.run(
             _RELAY,
-            digest(f"{sender}\0{relay.stream}"),
+            stream_of(sender, relay),
             sortable(relay.sequence or 0),
             milliseconds(self._retention),
             msgspec.json.encode(draft_of(NewEvent(new_event_id(), f"{source}.event.final", members), origin)),

@@ -164,12 +164,7 @@ class Inbox:
     ) -> Page[Callback]:
         """Newest first, of those whose rank is in `ranks`."""
         names = [f"{source}:{outcome}" for source, outcome in facets]
-        later, within = await asyncio.gather(
-            self._count(names, ranks.stop, "+inf"), self._count(names, ranks.start, ranks.stop - 1)
-        )
-        size = max(0, min(limit, within - offset))
-        page = await queues.page(self._link, "callback", decode, names, later + offset, size)
-        return Page([callback for callback in page.items if callback.rank in ranks], within)
+        return await queues.page_within(self._link, "callback", decode, names, ranks, offset, limit)
 
     async def about(self, subject_id: str) -> list[Callback]:
         """The newest callbacks that name a subject, newest first."""
@@ -227,7 +222,3 @@ class Inbox:
 
     async def _load(self, callback_ids: Iterable[str]) -> list[Callback]:
         return await queues.load(self._link, "callback", decode, callback_ids)
-
-    async def _count(self, names: list[str], low: int, high: int | str) -> int:
-        counts = (self._link.command("ZCOUNT", f"{self._link.prefix}callbacks:{name}", low, high) for name in names)
-        return int(sum(await asyncio.gather(*counts)))

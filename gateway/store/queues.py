@@ -1,17 +1,26 @@
 """What all kinds of record share: their lease queues, and reading them by page, by id or by a scan."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
-from typing import Generic, TypeVar
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from typing import Generic, Protocol, TypeVar
 
 from msgspec import Struct
 
-from gateway.store.damage import readable
+from gateway.store.damage import read, readable
 from gateway.store.link import Link
 from gateway.store.scripts import Script
 
 T = TypeVar("T")
 _HURRY, _PAGE = Script("hurry"), Script("page")
 _HURRY_BATCH = 1000
+
+
+class _Ranked(Protocol):
+    @property
+    def rank(self) -> int: ...
+
+
+R = TypeVar("R", bound=_Ranked)
 
 
 class Page(Struct, Generic[T]):
@@ -41,6 +50,20 @@ async def page(
     named = [(name.decode(errors="replace"), document) for name, document in found]
     items = await readable(link, kind, decode, named, indexes)
     return Page(items, total - len(found) + len(items))
+
+
+async def page_within(
+    link: Link, kind: str, decode: Callable[[bytes], R], sets: Sequence[str], ranks: range, offset: int, limit: int
+) -> Page[R]:
+    """Newest first, of the records whose rank is in `ranks`."""
+
+    async def count(low: int, high: int | str) -> int:
+        counts = (read(link, f"{kind}s:{name}", "zset", "ZCOUNT", low, high) for name in sets)
+        return int(sum(await asyncio.gather(*counts)))
+
+    later, within = await asyncio.gather(count(ranks.stop, "+inf"), count(ranks.start, ranks.stop - 1))
+    found = await page(link, kind, decode, sets, later + offset, max(0, min(limit, within - offset)))
+    return Page([record for record in found.items if record.rank in ranks], within)
 
 
 async def load(link: Link, kind: str, decode: Callable[[bytes], T], ids: Iterable[str]) -> list[T]:

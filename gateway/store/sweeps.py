@@ -12,10 +12,11 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from gateway.providers.lists import Trend
-from gateway.providers.model import Relay, digest
+from gateway.providers.model import Relay
 from gateway.providers.webhooks import WebhookState
 from gateway.store import damage
 from gateway.store.commits import Overtaken
+from gateway.store.events import stream_of
 from gateway.store.link import Link
 from gateway.store.queues import milliseconds
 from gateway.store.scripts import Script
@@ -150,5 +151,4 @@ class Sweeps:
         return int(await self._link.run(_TURN, source, 60_000_000 // per_minute, burst)) / 1e6
 
     async def was_relayed(self, source: str, relay: Relay) -> bool:
-        stream = digest(f"{source}\0{relay.stream}")
-        return bool(await self._link.command("EXISTS", f"{self._link.prefix}relay:{stream}"))
+        return bool(await self._link.command("EXISTS", f"{self._link.prefix}relay:{stream_of(source, relay)}"))

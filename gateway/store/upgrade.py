@@ -14,11 +14,12 @@ from gateway.approvals.merging import merge
 from gateway.approvals.records import Approval, Dispatch
 from gateway.providers.model import ApprovalRef
 from gateway.store import documents, format1, queues
-from gateway.store.commits import Commits, Stored
+from gateway.store.commits import Commits
 from gateway.store.damage import readable
 from gateway.store.errors import StoreUnavailable
 from gateway.store.format import FORMAT_VERSION, OLD_FORMATS, UPGRADING
 from gateway.store.link import CLIENT_NAME, Link
+from gateway.store.plans import Stored
 from gateway.store.pulse import MonitorClaim
 from gateway.store.scripts import Script
 

@@ -9,7 +9,7 @@ from gateway.approvals.rules import Heard, Policy, judge
 from gateway.clock import now_ms, now_us
 from gateway.providers.model import ApprovalRef, Decision, Terminal
 from gateway.store.approvals import Claimed
-from gateway.store.commits import SIGNALS, Lease
+from gateway.store.plans import SIGNALS, Lease
 
 
 def entry(subject, decision="approved", provider="dfns", domain=None, **details):

@@ -23,8 +23,8 @@ from gateway.providers.model import Classified, Ignored, Outcome, Progress, Rela
 from gateway.providers.provider import NotPollable, Verified
 from gateway.store import Store, StoreUnavailable
 from gateway.store.approvals import Claimed
-from gateway.store.commits import SIGNALS, Lease, Stored
 from gateway.store.inbox import Stage
+from gateway.store.plans import SIGNALS, Lease, Stored
 from gateway.store.sweeps import Sweeps, Tally
 
 # How many approvals are worked on at once. Callbacks get their turn between such batches.
