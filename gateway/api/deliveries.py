@@ -1,12 +1,10 @@
 """/api/v2/webhooks/{id}/...: attempts, tests, retries, replays and recoveries. And /api/v2/webhook-receipts."""
 
-from typing import Literal
-
 from msgspec import Struct, field
 
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
-from gateway.dispatcher.failures import RECEIPT_ENDINGS, AttemptState
+from gateway.dispatcher.failures import AttemptState
 from gateway.dispatcher.publishing import EventId
 from gateway.dispatcher.receipts import Submission
 from gateway.dispatcher.recovering import Recovery, RecoveryRequest
@@ -15,7 +13,7 @@ from gateway.errors import not_found
 from gateway.providers.payload import timestamp
 from gateway.services import Services
 from gateway.store.records import Attempt, Receipt
-from gateway.store.statuses import ATTEMPT_STATUSES, DELIVERED, PENDING, FailureClass
+from gateway.store.statuses import ATTEMPT_STATUSES, DELIVERED, PENDING, FailureClass, ReceiptStatus
 
 operations = Operations()
 
@@ -28,9 +26,7 @@ class DeliveryFilter(Paging):
 
 class ReceiptFilter(Paging):
     endpoint_id: str | None = field(default=None, name="filter[endpointId]")
-    status: Literal["verified", "invalid_signature", "hash_mismatch"] | None = field(
-        default=None, name="filter[verificationStatus]"
-    )
+    status: ReceiptStatus | None = field(default=None, name="filter[verificationStatus]")
 
 
 class DeliveryView(Struct, rename="camel"):
@@ -66,7 +62,7 @@ class ReceiptView(Struct, rename="camel"):
     consumer_signature: str
     inner_event_hash: str
     received_at: str | None
-    verification_status: str
+    verification_status: ReceiptStatus
 
 
 def _state_of(status: str) -> AttemptState:
@@ -190,7 +186,7 @@ async def list_receipts(call: Call, query: ReceiptFilter) -> Many[ReceiptView]:
     """List receipts, newest first."""
     store = call.services.store
     endpoints = [endpoint.id for endpoint in await store.endpoints.all() if query.endpoint_id in (None, endpoint.id)]
-    statuses = [query.status] if query.status else list(RECEIPT_ENDINGS)
+    statuses = [query.status] if query.status else list(ReceiptStatus)
     page = await store.deliveries.page_receipts(endpoints, statuses, query.offset, query.limit)
     return many(call.request, query, [_receipt_view(receipt) for receipt in page.items], page.total)
 
