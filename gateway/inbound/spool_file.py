@@ -45,7 +45,7 @@ class SpoolFile:
         try:
             fcntl.flock(file, fcntl.LOCK_EX)
             path = draft.rename(draft.with_suffix(SUFFIX))
-            _sync_folder(folder)
+            sync_folder(folder)
         except OSError:
             file.close()
             draft.unlink(missing_ok=True)
@@ -119,11 +119,3 @@ class SpoolFile:
                 return min(offset + found, self.size)
             offset += _SEARCH_BYTES
         return self.size
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

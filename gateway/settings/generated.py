@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gateway.folders import sync_folder
 from gateway.settings import values
 from gateway.settings.schema import Settings
 from gateway.settings.values import SettingsError
@@ -101,6 +102,7 @@ def _kept(file: Path, make: Callable[[], str]) -> str:
                 os.fsync(draft.fileno())
                 with contextlib.suppress(FileExistsError):
                     os.link(draft.name, file)
+            sync_folder(file.parent)
         return read_text(file).strip()
     except (OSError, UnreadableFile) as error:
         raise SettingsError(f"GATEWAY_DATA_DIR: name a folder that this user can write ({error})") from None

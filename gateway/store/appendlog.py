@@ -14,6 +14,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from gateway.folders import sync_folder
+
 LOG_FOLDER = "appendonlydir"
 COPIES_FOLDER = "damaged"
 KEPT_TRIM_COPIES = 3
@@ -183,8 +185,4 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    sync_folder(path.parent)
