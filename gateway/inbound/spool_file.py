@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from gateway.folders import sync_folder
+
 SUFFIX = ".spool"
 _MAGIC = b"\xffspool1\n"
 _HEAD = struct.Struct(f">{len(_MAGIC)}sII")
