@@ -17,12 +17,13 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from gateway.api import approvals, audit, callbacks, deliveries, endpoints, events, health, intake, mending, routing
 from gateway.api.auth import Keyring, require
+from gateway.api.gauges import gauges
 from gateway.api.openapi import openapi_document
-from gateway.api.routing import as_refusal, error_response, json_response
+from gateway.api.routing import as_api_error, error_response, json_response
 from gateway.api.shapes import prefix_of
 from gateway.console import console_routes
 from gateway.dispatcher.asyncapi import asyncapi_document
-from gateway.errors import Refusal
+from gateway.errors import ApiError
 from gateway.http import entrance
 from gateway.masterkey import WrongMasterKey
 from gateway.rotation.checking import KeyWatch, proof_key_set
@@ -44,7 +45,7 @@ OPERATIONS = [
 ]
 
 # For a gateway that would have refused to start, had its store answered in time.
-_OTHER_KEY = Refusal(
+_OTHER_KEY = ApiError(
     503,
     "WRONG_MASTER_KEY",
     "The store is sealed under another master key.",
@@ -125,12 +126,12 @@ def _router(services: Services, routes: list[Route]) -> Starlette:
 
     async def refuse(request: Request, error: Exception) -> Response:
         if not isinstance(error, HTTPException):
-            return error_response(as_refusal(error))
+            return error_response(as_api_error(error))
         if error.status_code == 404:
             intake.note_missed_route(services, request.scope)
         return _http_error(error)
 
-    handlers = dict.fromkeys((HTTPException, Refusal, StoreUnavailable, WrongMasterKey), refuse)
+    handlers = dict.fromkeys((HTTPException, ApiError, StoreUnavailable, WrongMasterKey), refuse)
     app = Starlette(routes=routes, lifespan=lifespan, exception_handlers=handlers)
     app.router.redirect_slashes = False  # A client that does not follow a redirect would lose its request.
     return app
@@ -167,7 +168,7 @@ def _private_routes(services: Services, keyring: Keyring) -> list[Route]:
 
     async def metrics(request: Request) -> Response:
         require(await keyring.of_request(request), "read")
-        return Response(services.metrics.render(await health.gauges(services)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(services.metrics.render(await gauges(services)), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     return [
         Route("/metrics", metrics),
@@ -187,5 +188,5 @@ def _document(path: str, build: Callable[[], object]) -> Route:
 
 def _http_error(error: HTTPException) -> Response:
     name = error.detail.upper().replace(" ", "_")
-    refusal = Refusal(error.status_code, name, f"{error.detail}.", "See /openapi.json for the routes.")
-    return error_response(refusal, error.headers)
+    failure = ApiError(error.status_code, name, f"{error.detail}.", "See /openapi.json for the routes.")
+    return error_response(failure, error.headers)

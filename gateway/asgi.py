@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from gateway.api.routing import error_response
 from gateway.app import create_app as build_app
 from gateway.app import running
-from gateway.errors import Refusal
+from gateway.errors import ApiError
 from gateway.http.clients import check_clients
 from gateway.logs import Throttle, configure_logging, log
 from gateway.services import Services, open_store
@@ -28,7 +28,7 @@ from gateway.store.embedded import EmbeddedStore, EmbeddedStoreError
 
 __all__ = ["GatewayApp", "app", "create_app"]
 
-_NOT_STARTED = Refusal(
+_NOT_STARTED = ApiError(
     503,
     "NOT_STARTED",
     "The gateway is not running, because its lifespan has not begun. A plain mount does not begin it.",

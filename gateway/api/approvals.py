@@ -14,7 +14,7 @@ from gateway.approvals import signalling, watching
 from gateway.approvals.change import Change, unchanged
 from gateway.approvals.records import Approval, Dispatch, Status, new_approval
 from gateway.clock import now_ms, now_us
-from gateway.errors import Refusal, invalid, not_found, store_unavailable
+from gateway.errors import ApiError, invalid, not_found, store_unavailable
 from gateway.inbound.waiters import TooManyWaiters
 from gateway.providers.model import ApprovalRef
 from gateway.providers.payload import MAX_ID_LENGTH, is_id
@@ -104,7 +104,7 @@ async def find(services: Services, query: ApprovalFilter) -> tuple[list[Approval
 async def redrive(services: Services, ref: ApprovalRef, operation: str, who: str) -> Approval:
     approval = await _change(services, ref, lambda held: signalling.redrive(held, operation, who, now_ms()))
     if not approval.signals:
-        raise Refusal(409, "NOT_DECIDED", "The approval has no decision to signal.", "Wait for the provider.")
+        raise ApiError(409, "NOT_DECIDED", "The approval has no decision to signal.", "Wait for the provider.")
     services.signaller.redriver.wake()
     return approval
 
@@ -113,7 +113,7 @@ async def dismiss(services: Services, ref: ApprovalRef, reason: str, who: str) -
     approval = await _change(services, ref, lambda held: signalling.dismiss(held, reason, who, now_ms()))
     if not approval.dismissed:
         message = "Only an approval that is undecided, refused or unmatched can be dismissed."
-        raise Refusal(409, "NOT_DISMISSIBLE", message, "One that is still being signalled will settle by itself.")
+        raise ApiError(409, "NOT_DISMISSIBLE", message, "One that is still being signalled will settle by itself.")
     return approval
 
 
@@ -126,11 +126,11 @@ async def _change(services: Services, ref: ApprovalRef, rule: Callable[[Approval
     return done.stored.approval
 
 
-def _missing(services: Services, ref: ApprovalRef) -> Refusal:
-    refusal = not_found("approval")
+def _missing(services: Services, ref: ApprovalRef) -> ApiError:
+    failure = not_found("approval")
     if services.sources[ref.source].provider.has_domains and not ref.domain_id:
-        refusal.fix = "If its events name a domain, add ?domainId=."
-    return refusal
+        failure.fix = "If its events name a domain, add ?domainId=."
+    return failure
 
 
 def _named(call: Call, query: Whose) -> ApprovalRef:
@@ -196,7 +196,7 @@ async def read_approval(call: Call, query: LongPoll) -> One[ApprovalView]:
         approval = await services.waiters.wait(services.keys_of(ref), is_ready, query.wait)
     except TooManyWaiters:
         message = "Too many requests are waiting."
-        raise Refusal(429, "TOO_MANY_WAITERS", message, "Try again, or ask without wait.", retryable=True) from None
+        raise ApiError(429, "TOO_MANY_WAITERS", message, "Try again, or ask without wait.", retryable=True) from None
     if approval is None:
         raise _missing(services, ref)
     return await _one(call, approval)

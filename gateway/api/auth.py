@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from starlette.requests import Request
 
-from gateway.errors import Refusal
+from gateway.errors import ApiError
 from gateway.logs import Throttle, log
 from gateway.settings.schema import ApiKey, Scope
 from gateway.store.inbox import share_of
@@ -74,9 +74,9 @@ class Keyring:
             return key
         if offered and self._count_failure(address):
             message = "Too many wrong API keys came from this address."
-            raise Refusal(429, "TOO_MANY_ATTEMPTS", message, "Wait a minute, and send a valid key.", retryable=True)
+            raise ApiError(429, "TOO_MANY_ATTEMPTS", message, "Wait a minute, and send a valid key.", retryable=True)
         fix = "Send a valid key in X-Api-Key." if self._by_hash else "Set GATEWAY_API_KEY on the gateway."
-        raise Refusal(401, "UNAUTHORIZED", "The API key is missing or wrong.", fix)
+        raise ApiError(401, "UNAUTHORIZED", "The API key is missing or wrong.", fix)
 
     def _count_failure(self, address: str) -> bool:
         """Whether the address is now over the limit."""
@@ -90,7 +90,7 @@ class Keyring:
 
 def require(key: ApiKey, scope: Scope) -> None:
     if scope not in key.scopes:
-        raise Refusal(403, "FORBIDDEN", f"This API key lacks the {scope} scope.", "Use a key that has it.")
+        raise ApiError(403, "FORBIDDEN", f"This API key lacks the {scope} scope.", "Use a key that has it.")
 
 
 def _remember(recent: OrderedDict[K, V], name: K, value: V) -> None:

@@ -12,7 +12,7 @@ from gateway.api.filters import AccountName, Id, ProviderName, given_twice, one_
 from gateway.api.routing import Call, Operations
 from gateway.api.shapes import Many, One, Paging, many, one
 from gateway.clock import now_us
-from gateway.errors import Refusal, invalid, not_found
+from gateway.errors import ApiError, invalid, not_found
 from gateway.inbound.evidence import Content
 from gateway.inbound.recheck import Rechecked
 from gateway.logs import log
@@ -153,7 +153,7 @@ async def content(services: Services, callback_id: str) -> Content:
     """The exact body and the signature headers. The caller checks the scope `payloads`."""
     if (found := services.evidence.open(await get(services, callback_id))) is None:
         fix = "No body is kept of a call that was empty, too large or stalled, or while GATEWAY_KEEP_BODIES is 0."
-        raise Refusal(404, "BODY_NOT_KEPT", "The callback's body was not kept.", fix)
+        raise ApiError(404, "BODY_NOT_KEPT", "The callback's body was not kept.", fix)
     return found
 
 

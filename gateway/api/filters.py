@@ -6,7 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from gateway.errors import Refusal, invalid
+from gateway.errors import ApiError, invalid
 from gateway.providers.payload import MAX_ID_LENGTH
 from gateway.store.inbox import ALL_TIME
 
@@ -31,7 +31,7 @@ def one_account(filtered: str | None, plain: str | None) -> str | None:
     return filtered or plain
 
 
-def given_twice(name: str) -> Refusal:
+def given_twice(name: str) -> ApiError:
     return invalid(f"The filter {name} is given twice, with two values.", "Give it once.")
 
 

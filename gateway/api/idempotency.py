@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 import msgspec
 from starlette.requests import Request
 
-from gateway.errors import Refusal, invalid
+from gateway.errors import ApiError, invalid
 from gateway.providers.model import digest
 from gateway.store import Store, StoreUnavailable
 from gateway.store.requests import KeyState
@@ -48,7 +48,7 @@ async def once(
     except Exception as error:
         with contextlib.suppress(StoreUnavailable):
             # A refusal did nothing, so its key is free for the corrected request.
-            await (store.requests.forget if isinstance(error, Refusal) else store.requests.release)(slot)
+            await (store.requests.forget if isinstance(error, ApiError) else store.requests.release)(slot)
         raise
     # The work is done, and a secret in the answer cannot be shown again, so the answer goes out whatever happens here.
     with contextlib.suppress(StoreUnavailable):
@@ -62,12 +62,12 @@ async def _take_turn(store: Store, slot: str, fingerprint: str) -> tuple[KeyStat
         state, value = await store.requests.begin(slot, fingerprint, new_operation(), LEASE)
         if state is KeyState.CONFLICT:
             message = "This Idempotency-Key was used with another request."
-            raise Refusal(409, "IDEMPOTENCY_KEY_REUSED", message, "Use a new key for a new request.")
+            raise ApiError(409, "IDEMPOTENCY_KEY_REUSED", message, "Use a new key for a new request.")
         if state is not KeyState.BUSY:
             return state, value
         if asyncio.get_running_loop().time() > deadline:
             message = "The first request with this Idempotency-Key has not finished."
-            raise Refusal(409, "IDEMPOTENCY_KEY_BUSY", message, "Try again.", retryable=True)
+            raise ApiError(409, "IDEMPOTENCY_KEY_BUSY", message, "Try again.", retryable=True)
         await asyncio.sleep(0.05)
 
 

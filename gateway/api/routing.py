@@ -15,7 +15,7 @@ from gateway.api.idempotency import idempotency_key, new_operation, once
 from gateway.api.shapes import Error, ErrorDetail, with_prefix
 from gateway.api.tracing import actor_of, data_of, is_untouched, members_given, target_of, what_changed
 from gateway.clock import now_ms
-from gateway.errors import Refusal, invalid, not_found, store_unavailable
+from gateway.errors import ApiError, invalid, not_found, store_unavailable
 from gateway.http.bodies import Stalled, TooLarge, read_body
 from gateway.masterkey import WrongMasterKey
 from gateway.providers.model import content_hash
@@ -156,9 +156,9 @@ async def capped_body(request: Request) -> bytes:
     try:
         return await read_body(request.scope, request.receive, request.headers.get("content-length"), MAX_BODY_BYTES)
     except TooLarge:
-        raise Refusal(413, "TOO_LARGE", f"The body is over {MAX_BODY_BYTES} bytes.", "Send less.") from None
+        raise ApiError(413, "TOO_LARGE", f"The body is over {MAX_BODY_BYTES} bytes.", "Send less.") from None
     except Stalled:
-        raise Refusal(408, "TIMEOUT", "The body stalled.", "Send it again.", retryable=True) from None
+        raise ApiError(408, "TIMEOUT", "The body stalled.", "Send it again.", retryable=True) from None
 
 
 def _parse_query(request: Request, kind: Any) -> Any:
@@ -184,16 +184,16 @@ def json_response(content: object, status: int = 200, headers: Mapping[str, str]
     return Response(msgspec.json.encode(content), status, {**standard, **(headers or {})}, "application/json")
 
 
-def as_refusal(error: Exception) -> Refusal:
-    if isinstance(error, Refusal):
+def as_api_error(error: Exception) -> ApiError:
+    if isinstance(error, ApiError):
         return error
     if isinstance(error, WrongMasterKey):
         fix = "Give every instance the same GATEWAY_MASTER_KEY."
-        return Refusal(503, "WRONG_MASTER_KEY", "A stored secret cannot be read.", fix, retryable=True)
+        return ApiError(503, "WRONG_MASTER_KEY", "A stored secret cannot be read.", fix, retryable=True)
     assert isinstance(error, StoreUnavailable)
     return store_unavailable()
 
 
-def error_response(refusal: Refusal, headers: Mapping[str, str] | None = None) -> Response:
-    detail = ErrorDetail(refusal.id, refusal.status, refusal.retryable, refusal.message, refusal.fix)
-    return json_response(Error(detail), refusal.status, headers)
+def error_response(failure: ApiError, headers: Mapping[str, str] | None = None) -> Response:
+    detail = ErrorDetail(failure.id, failure.status, failure.retryable, failure.message, failure.fix)
+    return json_response(Error(detail), failure.status, headers)

@@ -27,7 +27,7 @@ async def list_callbacks(visit: Visit) -> Page:
 
 
 async def list_refusals(visit: Visit) -> Page:
-    return Page("refusals", {"refusals": await visit.services.store.activity.refusals()})
+    return Page("refusals", {"refusals": await visit.services.store.activity.unaccepted()})
 
 
 async def show_callback(visit: Visit) -> Page:

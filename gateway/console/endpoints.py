@@ -10,7 +10,7 @@ from gateway.console.visit import Page, Visit, convert
 from gateway.dispatcher.endpoints import EndpointChange, NewEndpoint
 from gateway.dispatcher.failures import AttemptState
 from gateway.dispatcher.statistics import statistics
-from gateway.errors import Refusal
+from gateway.errors import ApiError
 from gateway.store.records import Endpoint
 
 
@@ -55,8 +55,8 @@ async def create(visit: Visit) -> Page:
         fields = endpoint_form.settings_in(visit.form, {})
         new = convert(fields, NewEndpoint)
         endpoint, secret = await visit.services.dispatcher.endpoints.create(new, visit.operation)
-    except Refusal as refusal:
-        return _form(visit, None, refusal)
+    except ApiError as failure:
+        return _form(visit, None, failure)
     if secret:  # Or the form was sent twice.
         given = [name for name, value in fields.items() if value]
         await visit.record("create_endpoint", endpoint.id, given, {"origin": origin_of(endpoint.url)})
@@ -76,8 +76,8 @@ async def edit(visit: Visit) -> Page | str:
         after = await _change(
             visit, convert(fields | {"acknowledgePending": "sendPending" in visit.form}, EndpointChange)
         )
-    except Refusal as refusal:
-        return _form(visit, endpoint, refusal)
+    except ApiError as failure:
+        return _form(visit, endpoint, failure)
     if fields:
         details = {"origin": origin_of(after.url) if "url" in fields else None}
         await visit.record("update_endpoint", endpoint.id, fields, details)
@@ -119,17 +119,17 @@ async def _change(visit: Visit, change: EndpointChange) -> Endpoint:
     return await visit.services.dispatcher.endpoints.update(visit.path("id"), change, visit.key.name)
 
 
-def _form(visit: Visit, endpoint: Endpoint | None, refusal: Refusal | None = None) -> Page:
+def _form(visit: Visit, endpoint: Endpoint | None, failure: ApiError | None = None) -> Page:
     stored = endpoint_form.text_of(endpoint) if endpoint else endpoint_form.BLANK
     values = {
         "endpoint": endpoint and endpoints.view(endpoint),
-        "text": endpoint_form.typed(visit.form) if refusal else stored,
-        "began_with": {name: visit.form.get(f"was.{name}", "") for name in stored} if refusal else stored,
-        "refusal": refusal,
+        "text": endpoint_form.typed(visit.form) if failure else stored,
+        "began_with": {name: visit.form.get(f"was.{name}", "") for name in stored} if failure else stored,
+        "failure": failure,
         "headers_dropped": bool(visit.form.get("headers")),
         "removing_headers": "removeHeaders" in visit.form,
     }
-    return Page("endpoint_form", values, refusal.status if refusal else 200)
+    return Page("endpoint_form", values, failure.status if failure else 200)
 
 
 def _secret(endpoint: Endpoint, secret: str | None) -> Page:

@@ -13,13 +13,13 @@ from starlette.routing import Route
 
 from gateway.api.auth import Keyring, require
 from gateway.api.idempotency import new_operation
-from gateway.api.routing import as_refusal, capped_body
+from gateway.api.routing import as_api_error, capped_body
 from gateway.api.shapes import prefix_of
 from gateway.api.tracing import actor_of
 from gateway.console import filters, pages
 from gateway.console.session import LIFETIME, Sessions
 from gateway.console.visit import Handler, Page, Visit
-from gateway.errors import Refusal, not_found, store_unavailable
+from gateway.errors import ApiError, not_found, store_unavailable
 from gateway.logs import log
 from gateway.masterkey import WrongMasterKey
 from gateway.providers.model import digest
@@ -76,8 +76,8 @@ class Site:
                 if not sign_in.checked and handler not in pages.WITHOUT_THE_STORE:
                     raise store_unavailable()
                 result = await handler(Visit(self._services, request, key, form, _operation(form)))
-            except (Refusal, StoreUnavailable, WrongMasterKey) as error:
-                return self._error_page(request, as_refusal(error), key, cookie)
+            except (ApiError, StoreUnavailable, WrongMasterKey) as error:
+                return self._error_page(request, as_api_error(error), key, cookie)
             if request.method == "POST" and not (isinstance(result, Page) and result.status >= 400):
                 log.info("console action", action=handler.__name__, by=key.name, path=request.scope["path"])
             if isinstance(result, Page):
@@ -87,7 +87,7 @@ class Site:
         return endpoint
 
     async def sign_in(self, request: Request) -> Response:
-        cookie, refusal = request.cookies.get(SIGN_IN_COOKIE, ""), None
+        cookie, failure = request.cookies.get(SIGN_IN_COOKIE, ""), None
         if request.method == "POST":
             try:
                 form = await self._form(request, cookie)
@@ -97,10 +97,10 @@ class Site:
                     await self._sessions.end(earlier)  # Its cookie is replaced, so nobody could sign out of it.
                 await self._record(request, key, "sign_in")
                 return _with_cookie(_redirect(request, HOME), request, SESSION_COOKIE, self._sessions.open(key))
-            except Refusal as error:
-                refusal = error
+            except ApiError as error:
+                failure = error
         cookie = cookie if re.fullmatch("[0-9a-f]{32}", cookie) else secrets.token_hex(16)
-        page = Page("sign_in", {"refusal": refusal, "has_keys": any(self._keyring)}, refusal.status if refusal else 200)
+        page = Page("sign_in", {"failure": failure, "has_keys": any(self._keyring)}, failure.status if failure else 200)
         return _with_cookie(self._render(request, page, None, cookie), request, SIGN_IN_COOKIE, cookie)
 
     async def sign_out(self, request: Request) -> Response:
@@ -109,8 +109,8 @@ class Site:
             return _redirect(request, SIGN_IN)
         try:
             await self._form(request, cookie)
-        except Refusal as refusal:
-            return self._error_page(request, refusal, sign_in.key, cookie)
+        except ApiError as failure:
+            return self._error_page(request, failure, sign_in.key, cookie)
         everywhere = await self._sessions.end(sign_in)
         await self._record(request, sign_in.key, "sign_out")
         response = _redirect(request, SIGN_IN if everywhere else SIGN_IN + "?done=signed-out-here")
@@ -124,11 +124,11 @@ class Site:
         form = dict(parse_qsl((await capped_body(request)).decode(errors="replace")))
         from_elsewhere = request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none")
         if from_elsewhere or not self._sessions.csrf_matches(cookie, form.get("csrf", "")):
-            raise Refusal(403, "CSRF", "The form did not come from this session.", "Reload the page and try again.")
+            raise ApiError(403, "CSRF", "The form did not come from this session.", "Reload the page and try again.")
         return form
 
-    def _error_page(self, request: Request, refusal: Refusal, key: ApiKey, cookie: str) -> Response:
-        return self._render(request, Page("error", {"refusal": refusal}, refusal.status), key, cookie)
+    def _error_page(self, request: Request, failure: ApiError, key: ApiKey, cookie: str) -> Response:
+        return self._render(request, Page("error", {"failure": failure}, failure.status), key, cookie)
 
     def _render(self, request: Request, page: Page, key: ApiKey | None, cookie: str) -> Response:
         html = self._templates.get_template(f"{page.template}.html").render(

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.catalogue import DEFAULT_SUBSCRIPTIONS, Catalogue
 from gateway.dispatcher.headers import Headers, seal_headers
-from gateway.errors import Refusal, invalid, not_found
+from gateway.errors import ApiError, invalid, not_found
 from gateway.http.guard import Blocked, Guard
 from gateway.logs import log
 from gateway.masterkey import MasterKey, WrongMasterKey
@@ -75,7 +75,7 @@ class EndpointBook:
         endpoint = await self.get(endpoint_id)
         if endpoint.disabled_reason:
             message = f"The endpoint is disabled: {endpoint.disabled_reason}."
-            raise Refusal(409, "ENDPOINT_DISABLED", message, 'Resume it first: PATCH it with {"disabled": false}.')
+            raise ApiError(409, "ENDPOINT_DISABLED", message, 'Resume it first: PATCH it with {"disabled": false}.')
         return endpoint
 
     async def create(self, new: NewEndpoint, operation: str) -> tuple[Endpoint, str | None]:
@@ -107,7 +107,7 @@ class EndpointBook:
             await self._vet(change.url)
             if not change.acknowledge_pending and (pending := await self._store.deliveries.backlog([endpoint_id])):
                 fix = "Repeat with ?acknowledgePending=true to send them to the new URL."
-                raise Refusal(409, "DELIVERIES_PENDING", f"{pending} deliveries are pending for the old URL.", fix)
+                raise ApiError(409, "DELIVERIES_PENDING", f"{pending} deliveries are pending for the old URL.", fix)
         after = await self._edit(endpoint_id, lambda endpoint: self._changed(endpoint, change, who))
         if not after.disabled_reason and (before.disabled_reason or before.url != after.url):
             await self._store.deliveries.hurry(endpoint_id, HURRY_ON_RESUME)
@@ -119,7 +119,7 @@ class EndpointBook:
         def purging(endpoint: Endpoint) -> Endpoint:
             if not endpoint.disabled_reason:
                 fix = "Disable it first, with a DELETE that has no purge."
-                raise Refusal(409, "ENDPOINT_ENABLED", "Only a disabled endpoint can be purged.", fix)
+                raise ApiError(409, "ENDPOINT_ENABLED", "Only a disabled endpoint can be purged.", fix)
             return replace(endpoint, purging=True)
 
         endpoint = await self._edit(endpoint_id, purging)
@@ -171,7 +171,7 @@ class EndpointBook:
         if old.headers and change.headers is UNSET and _origin(new.url) != _origin(old.url):
             # Or whoever may change a URL could have the sealed values sent to a server of their own.
             message = "The endpoint's headers are not carried over to another scheme, host or port."
-            raise Refusal(400, "HEADERS_REQUIRED", message, "Give headers in the same change. {} removes them.")
+            raise ApiError(400, "HEADERS_REQUIRED", message, "Give headers in the same change. {} removes them.")
         if change.disabled is not UNSET:
             new.disabled_reason, new.auto_disabled = f"disabled by {who}" if change.disabled else None, False
         if not new.disabled_reason:
@@ -187,7 +187,7 @@ class EndpointBook:
             if missing := [field for field in new.acknowledged if field not in offered]:
                 message = f"Fat payloads would add fields that are not acknowledged: {', '.join(missing)}"
                 fix = "List each of them in fatEventsAcknowledgment.fieldsAcknowledged."
-                raise Refusal(400, "ACKNOWLEDGMENT_REQUIRED", message, fix)
+                raise ApiError(400, "ACKNOWLEDGMENT_REQUIRED", message, fix)
         if acknowledgment is not UNSET and (unknown := self._catalogue.unknown(acknowledgment.fields_acknowledged)):
             message = f"The catalogue has no such personal fields: {', '.join(map(ascii, unknown[:10]))}"
             raise invalid(message, "GET /api/v2/webhooks/events lists them. Write each as <eventType>.<fieldPath>.")
@@ -201,7 +201,7 @@ class EndpointBook:
             new.updated_at = now_ms()
             if await self._save(new, version, enabling=bool(old.disabled_reason and not new.disabled_reason)):
                 return new
-        raise Refusal(409, "CONFLICT", "Others keep changing the endpoint.", "Try again.", retryable=True)
+        raise ApiError(409, "CONFLICT", "Others keep changing the endpoint.", "Try again.", retryable=True)
 
     async def _load(self, endpoint_id: str) -> tuple[Endpoint, bytes]:
         if found := await self._store.endpoints.get(endpoint_id):
@@ -212,7 +212,7 @@ class EndpointBook:
         saved = await self._store.endpoints.save(endpoint, version, enabling=enabling, limit=self._limit)
         if saved is Saved.FULL:
             message = f"The limit of {self._limit} enabled endpoints is reached."
-            raise Refusal(409, "ENDPOINT_LIMIT", message, "Disable one, or raise OUTBOUND_MAX_ENDPOINTS.")
+            raise ApiError(409, "ENDPOINT_LIMIT", message, "Disable one, or raise OUTBOUND_MAX_ENDPOINTS.")
         return saved is Saved.SAVED
 
     async def _vet(self, url: str) -> None:
@@ -222,7 +222,7 @@ class EndpointBook:
             fix = (
                 "Use a public https URL with no credentials. In development, OUTBOUND_ALLOW_LOOPBACK=1 allows loopback."
             )
-            raise Refusal(400, "URL_BLOCKED", f"The URL is refused: {blocked.strerror}.", fix) from None
+            raise ApiError(400, "URL_BLOCKED", f"The URL is refused: {blocked.strerror}.", fix) from None
 
 
 def _origin(url: str) -> tuple[str, str | None, int]:
@@ -232,10 +232,10 @@ def _origin(url: str) -> tuple[str, str | None, int]:
 
 def _check_resumable(endpoint: Endpoint) -> None:
     if endpoint.purging:
-        raise Refusal(409, "ENDPOINT_PURGING", "The endpoint is partly purged.", "Purge it again to finish.")
+        raise ApiError(409, "ENDPOINT_PURGING", "The endpoint is partly purged.", "Purge it again to finish.")
     if not (endpoint.url and endpoint.subscriptions and endpoint.secret):
         fix = "Rotate its secret, and give it its url, subscriptions and other settings again. Or purge it."
-        raise Refusal(409, "ENDPOINT_DAMAGED", "The endpoint lost its settings with its damaged record.", fix)
+        raise ApiError(409, "ENDPOINT_DAMAGED", "The endpoint lost its settings with its damaged record.", fix)
 
 
 def unsealed(master: MasterKey, sealed: str, endpoint_id: str) -> str:

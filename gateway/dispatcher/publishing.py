@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from gateway.dispatcher.catalogue import REASON_CODE, Catalogue, family_of, state_of
 from gateway.dispatcher.envelopes import with_member
-from gateway.errors import Refusal, invalid, not_found
+from gateway.errors import ApiError, invalid, not_found
 from gateway.store import Store
 from gateway.store.envelopes import RawObject, Related
 from gateway.store.events import event_members, sortable
@@ -66,7 +66,7 @@ class Publisher:
             raise invalid("A replay cannot be recalled.", f"Recall {original.replay_of}, which it repeats.")
         if not self._catalogue.recallable(original.type):
             message = f"{original.type} events cannot be recalled."
-            raise Refusal(400, "NOT_RECALLABLE", message, "GET /api/v2/webhooks/events lists those that can.")
+            raise ApiError(400, "NOT_RECALLABLE", message, "GET /api/v2/webhooks/events lists those that can.")
         members = event_members(
             original.related, with_member(original.payload, REASON_CODE, reason), supersedes=event_id
         )
@@ -77,7 +77,7 @@ class Publisher:
 
     async def _append(self, event: NewEvent) -> str:
         if earlier_recall := await self._store.events.publish(event):
-            raise Refusal(409, "ALREADY_RECALLED", f"{earlier_recall} has recalled it.", "Nothing more is needed.")
+            raise ApiError(409, "ALREADY_RECALLED", f"{earlier_recall} has recalled it.", "Nothing more is needed.")
         return event.id
 
     def _check(self, new: Publication) -> None:

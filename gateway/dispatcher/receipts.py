@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from gateway.clock import now_ms, now_us
 from gateway.dispatcher.courier import Courier
 from gateway.dispatcher.endpoints import EndpointBook, live_secrets, unsealed
-from gateway.errors import Refusal, not_found
+from gateway.errors import ApiError, not_found
 from gateway.masterkey import MasterKey
 from gateway.receiver import receipt_signature
 from gateway.store import Store
@@ -41,7 +41,7 @@ class ReceiptDesk:
         attempt = attempts[0]
         if attempt.receipt_deadline is None:
             fix = "Turn counterSignedReceipts on. It holds for deliveries queued from then on."
-            raise Refusal(409, "RECEIPT_NOT_EXPECTED", "This delivery takes no receipt.", fix)
+            raise ApiError(409, "RECEIPT_NOT_EXPECTED", "This delivery takes no receipt.", fix)
         receipt = Receipt(
             receipt_id(attempt.id),
             attempt.endpoint_id,
@@ -54,14 +54,14 @@ class ReceiptDesk:
         )
         kept = await self._store.deliveries.submit_receipt(receipt, attempt)
         if kept is None:
-            raise Refusal(409, "RECEIPT_TIMEOUT", "The receipt window has closed.", "Submit one for the next attempt.")
+            raise ApiError(409, "RECEIPT_TIMEOUT", "The receipt window has closed.", "Submit one for the next attempt.")
         self._courier.wake(attempt.endpoint_id)
         if ReceiptStatus.INVALID_SIGNATURE in (receipt.status, kept.status):
             fix = "Key the HMAC with the text of the secret, without its prefix. Then retry the delivery."
-            raise Refusal(401, "RECEIPT_INVALID_SIG", "The receipt's signature does not verify.", fix)
+            raise ApiError(401, "RECEIPT_INVALID_SIG", "The receipt's signature does not verify.", fix)
         if ReceiptStatus.HASH_MISMATCH in (receipt.status, kept.status):
             fix = "Hash the raw bytes of the request. Then retry the delivery."
-            raise Refusal(400, "RECEIPT_HASH_MISMATCH", "innerEventHash is not the hash of what was sent.", fix)
+            raise ApiError(400, "RECEIPT_HASH_MISMATCH", "innerEventHash is not the hash of what was sent.", fix)
         return kept
 
     async def _verify(self, submission: Submission, attempt: Attempt) -> ReceiptStatus:

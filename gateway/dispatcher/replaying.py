@@ -13,7 +13,7 @@ from gateway.dispatcher.interests import new_job, wants
 from gateway.dispatcher.publishing import BlockNumber, ChainId, EventId
 from gateway.dispatcher.ranges import PAGE, PAGE_BYTES, Moment, stretch_of_time, subscribed_types
 from gateway.dispatcher.recovering import Recoverer
-from gateway.errors import Refusal, invalid, not_found
+from gateway.errors import ApiError, invalid, not_found
 from gateway.providers.model import digest
 from gateway.providers.payload import timestamp
 from gateway.store import Store
@@ -96,7 +96,7 @@ class Replayer:
             last_block = started.snapshot_to_block = max(first, await self._store.events.last_block(chain) or 0)
         if last_block - first + 1 > LARGE_RANGE and not request.confirm_large_range:
             message = f"The range spans {last_block - first + 1} blocks, which is over {LARGE_RANGE}."
-            raise Refusal(400, "RANGE_TOO_LARGE", message, 'Narrow it, or add "confirmLargeRange": true.')
+            raise ApiError(400, "RANGE_TOO_LARGE", message, 'Narrow it, or add "confirmLargeRange": true.')
         return block_range(await subscribed_types(self._store.events, endpoint), chain, first, last_block)
 
     async def _claim(self, count: int) -> list[tuple[Replay, bytes]]:

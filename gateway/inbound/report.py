@@ -13,7 +13,7 @@ from gateway.metrics import Metrics
 from gateway.monitor import Reply, Result
 from gateway.providers.model import ApprovalRef, Decision, Outcome
 from gateway.store import Store
-from gateway.store.activity import MAX_REFUSALS
+from gateway.store.activity import MAX_UNACCEPTED
 from gateway.store.records import Unaccepted
 
 # Anyone on the network can cause these, so their log lines are throttled. The metrics still count each one.
@@ -58,7 +58,7 @@ class Reporter:
         self._route_throttle = Throttle(5, 60)
         self._counts: Counter[str] = Counter()
         self._latest: dict[str, int] = {}
-        self._refusals: deque[Unaccepted] = deque(maxlen=MAX_REFUSALS // 10)
+        self._unaccepted: deque[Unaccepted] = deque(maxlen=MAX_UNACCEPTED // 10)
         self.monitor_problem: str | None = None
 
     def callback(self, provider: str, handled: Handled, status: int, client: str, started: float) -> None:
@@ -67,7 +67,7 @@ class Reporter:
         self._latency[provider,].observe(now - started)
         self._count(f"{provider}:{outcome}", now)
         if outcome not in ROUTINE:
-            self._refusals.append(Unaccepted(int(now * 1000), provider, outcome, handled.reason, client))
+            self._unaccepted.append(Unaccepted(int(now * 1000), provider, outcome, handled.reason, client))
         if outcome in UNVERIFIED:
             details = self._throttles[provider, outcome].admit()
         elif ref := handled.ref:
@@ -96,7 +96,7 @@ class Reporter:
     def missed_route(self, path: str, client: str) -> None:
         now, reason = time.time(), f"there is no route {path[:200]!a}"
         self._count("missed_route", now)
-        self._refusals.append(Unaccepted(int(now * 1000), "-", "no_route", reason, client))
+        self._unaccepted.append(Unaccepted(int(now * 1000), "-", "no_route", reason, client))
         if (extra := self._route_throttle.admit()) is not None:
             log.warning("a callback missed its route", path=path[:200], client=client, **extra)
 
@@ -130,11 +130,11 @@ class Reporter:
 
     async def flush(self) -> None:
         """Shares what was counted with the other instances. If the store is away, the console goes without it."""
-        counts, latest, refusals = self._counts, self._latest, list(self._refusals)
+        counts, latest, unaccepted = self._counts, self._latest, list(self._unaccepted)
         if counts:
             self._counts, self._latest = Counter(), {}
-            self._refusals.clear()
-            await self._store.activity.add(counts, latest, refusals)
+            self._unaccepted.clear()
+            await self._store.activity.add(counts, latest, unaccepted)
 
     def _count(self, name: str, now: float) -> None:
         self._counts[name] += 1

@@ -11,7 +11,7 @@ from gateway.store.queues import milliseconds
 from gateway.store.records import Unaccepted
 from gateway.store.scripts import Script
 
-MAX_REFUSALS = 200
+MAX_UNACCEPTED = 200
 _NOTE = Script("note_activity")
 
 
@@ -19,10 +19,10 @@ class Activity:
     def __init__(self, link: Link, retention: float) -> None:
         self._link, self._retention = link, retention
 
-    async def add(self, counts: Mapping[str, int], latest: Mapping[str, int], refusals: Iterable[Unaccepted]) -> None:
-        notes = [msgspec.json.encode(refusal).decode() for refusal in refusals]
+    async def add(self, counts: Mapping[str, int], latest: Mapping[str, int], unaccepted: Iterable[Unaccepted]) -> None:
+        notes = [msgspec.json.encode(call).decode() for call in unaccepted]
         batch = msgspec.json.encode({"counts": counts, "latest": latest, "refusals": notes})
-        await self._link.run(_NOTE, batch, MAX_REFUSALS, milliseconds(self._retention))
+        await self._link.run(_NOTE, batch, MAX_UNACCEPTED, milliseconds(self._retention))
 
     async def by_minute(self, minutes: range) -> list[dict[str, int]]:
         """The counts for minutes since the epoch. Two hours are kept."""
@@ -38,5 +38,5 @@ class Activity:
                 await damage.set_aside_part(self._link, "activity:latest", "zset", [name], error)
         return latest
 
-    async def refusals(self) -> list[Unaccepted]:
+    async def unaccepted(self) -> list[Unaccepted]:
         return await damage.members(self._link, "activity:refusals", msgspec.json.Decoder(Unaccepted).decode)

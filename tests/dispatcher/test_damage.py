@@ -194,12 +194,12 @@ async def test_damaged_activity_leaves_the_rest_to_read(store, redis):
     redis.lpush(prefix + "activity:refusals", "{", b'{"provider":"\xff"}', '{"at":"1"}')
     await store.activity.add({"dfns:stored": 2}, {"dfns:stored": 5}, [note])
     assert [counts for counts in await store.activity.by_minute(minutes) if counts] == [{"dfns:stored": 2}]
-    assert (await store.activity.latest(), await store.activity.refusals()) == ({"dfns:stored": 5}, [note])
+    assert (await store.activity.latest(), await store.activity.unaccepted()) == ({"dfns:stored": 5}, [note])
     found = await damage.names(store.link, limit=4)
     assert (found.count, len(found.names)) == (6, 4)
 
     redis.set(prefix + "activity:refusals", "another Redis type")
-    assert await store.activity.refusals() == []
+    assert await store.activity.unaccepted() == []
 
 
 @pytest.mark.anyio

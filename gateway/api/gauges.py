@@ -1,0 +1,109 @@
+"""The gauges of /metrics."""
+
+import asyncio
+import time
+from itertools import product
+
+from msgspec.structs import asdict
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from gateway.approvals.records import Dispatch
+from gateway.metrics import PREFIX
+from gateway.providers.webhooks import WebhookState
+from gateway.services import Services
+from gateway.store import StoreUnavailable, damage
+from gateway.store.inbox import QUARANTINED
+
+
+async def gauges(services: Services) -> list[Metric]:
+    """Read at each scrape, mostly from the store, so they are the same whichever worker answers."""
+    try:
+        found = await _store_gauges(services)
+    except StoreUnavailable:
+        found = []
+    key_age = GaugeMetricFamily(PREFIX + "key_set_age_seconds", "Since the last good fetch.", labels=["provider"])
+    for name, source in services.sources.items():
+        if source.provider.key_set:
+            key_age.add_metric([name], time.time() - (source.keys.fetched_at or float("-inf")))
+    store_up = _gauge("store_up", "Whether the store takes writes.", bool(found) and services.store.problem is None)
+    development = _gauge("development", "Whether production's checks are off.", services.settings.development)
+    spool = _gauge("spool_bytes", "Calls that wait on this machine for the store.", services.spool.size())
+    in_memory = _gauge("spool_in_memory", "Whether the data folder cannot hold the spool.", services.spool.in_memory)
+    missing = services.signaller.monitor_is_missing
+    no_monitor = _gauge("monitor_missing", "Whether decisions are owed to a monitor whose URL is not set.", missing)
+    return [store_up, development, key_age, spool, in_memory, no_monitor, *found]
+
+
+async def _store_gauges(services: Services) -> list[Metric]:
+    store = services.store
+    unsettled, endpoints = await asyncio.gather(store.approvals.unsettled(), store.endpoints.all())
+    age = max(0.0, time.time() - unsettled.oldest_since / 1000) if unsettled.oldest_since else 0
+    turned_down = GaugeMetricFamily(
+        PREFIX + "turned_down_decisions", "That the monitor did not take.", labels=["state"]
+    )
+    for state in (Dispatch.REFUSED, Dispatch.UNMATCHED):
+        turned_down.add_metric([state], (await store.approvals.page(services.deciding, None, state, 0, 0)).total)
+    backlog = await store.deliveries.backlog(endpoint.id for endpoint in endpoints if not endpoint.disabled_reason)
+    return [
+        _gauge("unsettled_decisions", "Decisions that the redriver is still trying.", unsettled.count),
+        _gauge("oldest_unsettled_seconds", "The age of the oldest of them.", age),
+        turned_down,
+        _gauge("delivery_backlog", "Deliveries owed to enabled endpoints.", backlog),
+        _gauge("auto_disabled_endpoints", "Endpoints disabled for failing.", sum(e.auto_disabled for e in endpoints)),
+        _gauge(
+            "outbox_backlog",
+            "Events that have yet to be given to their endpoints.",
+            await store.deliveries.outbox_size(),
+        ),
+        _gauge("damaged_records", "Records that were set aside.", (await damage.names(store.link)).count),
+        *await _evidence_gauges(services),
+        *await _reconciling_gauges(services),
+    ]
+
+
+async def _evidence_gauges(services: Services) -> list[Metric]:
+    usage = await services.store.inbox.usage()
+    held = GaugeMetricFamily(PREFIX + "quarantined_calls", "Calls in the quarantine.", labels=["provider", "outcome"])
+    for name, outcome in product(services.sources, QUARANTINED):
+        held.add_metric([name, outcome], usage.quarantined.get((name, outcome), 0))
+    evicted = CounterMetricFamily(PREFIX + "callbacks_evicted", "Kept calls that made room.", labels=["shelf"])
+    for shelf, count in usage.evicted.items():
+        evicted.add_metric([shelf], count)
+    return [
+        held,
+        evicted,
+        _gauge("quarantine_bytes", "What the quarantine holds.", usage.quarantine_bytes),
+        _gauge("inbox_bytes", "What the inbox holds, beside the calls kept with approvals.", usage.inbox_bytes),
+    ]
+
+
+async def _reconciling_gauges(services: Services) -> list[Metric]:
+    def family(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+        return GaugeMetricFamily(PREFIX + name, meaning, labels=["provider", *labels])
+
+    skipped = family("reconcile_skipped", "Whether a provider lacks what its sweep needs.")
+    interval = family("reconcile_interval_seconds", "The time between sweeps.")
+    agreed = family("reconciled_until_timestamp_seconds", "The time up to which the provider's books and ours agree.")
+    failing = family("reconcile_failing", "Whether the last sweep or look-back failed.")
+    rows = family("reconcile_last_rows", "What the last sweep found.", "finding")
+    state = family("webhook_state", "The webhook's state at the provider.", "state")
+    problems = family("webhook_problems", "What is wrong with the webhook at the provider.")
+    for name, status in (await services.reconciling.status()).items():
+        skipped.add_metric([name], status.skipped is not None)
+        if status.on:
+            interval.add_metric([name], services.settings.reconcile.interval or 0)
+            failing.add_metric([name], status.failure is not None)
+        if moment := status.agreed_until or status.since:
+            agreed.add_metric([name], moment / 1000)
+        for finding, count in asdict(status.last.tally).items() if status.last else ():
+            rows.add_metric([name, finding], count)
+        if status.webhook:
+            problems.add_metric([name], len(status.webhook.problems))
+            for each in WebhookState:
+                state.add_metric([name, each], each is status.webhook.state)
+    return [skipped, interval, agreed, failing, rows, state, problems]
+
+
+def _gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(PREFIX + name, meaning, value=float(value))
