@@ -1,7 +1,5 @@
 """custody-gateway approvals list | show | redrive | dismiss"""
 
-import json
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,14 +7,15 @@ from typing import Any
 import click
 
 from gateway.approvals.records import Dispatch, Status
-from gateway.cli.client import call_api
-from gateway.cli.common import F, config_option, json_option, print_table, printable, url_option
+from gateway.cli.client import call_api, filter_query, page_query
+from gateway.cli.common import F, account_option, config_option, json_option, page_options, url_option
+from gateway.cli.output import confirm_at_terminal, counted, print_json, print_page, print_table, printable, tell
 from gateway.cli.times import time_option
+from gateway.providers.model import source_name
 from gateway.providers.provider import url_path
 
 STEP = 1000
 domain_option = click.option("--domain", help="Ripple's domainId.")
-account_option = click.option("--account", help="A named account of the provider, or `default`.")
 
 
 def _one_or_all(*states: Dispatch) -> Callable[[F], F]:
@@ -56,24 +55,19 @@ def approvals() -> None:
 @click.option("--status", type=click.Choice([*map(str, Status)]))
 @click.option("--dispatch", type=click.Choice([*map(str, Dispatch)]), help="How far the signal to the monitor got.")
 @click.option("--search", help="A subject id, an external id or a transaction hash.")
-@click.option("--limit", type=click.IntRange(1, 200), default=50)
-@click.option("--offset", type=click.IntRange(0), default=0)
+@page_options(50)
 @json_option
 @url_option
 @config_option
 def list_(as_json: bool, url: str | None, config: Path | None, limit: int, offset: int, **filters: str | None) -> None:
     """List approvals, newest first."""
-    answer = _call("GET", "", _query(filters) | {"page[limit]": limit, "page[offset]": offset}, url, config)
+    answer = _call("GET", "", filter_query(filters) | page_query(limit, offset), url, config)
     if as_json:
-        click.echo(json.dumps(answer, indent=2))
-        return
-    rows = [
-        (_source(a), a["domainId"], a["subjectId"], _status(a), a["dispatch"]["state"], a["updatedAt"], _latest(a))
-        for a in answer["data"]
-    ]
-    if rows:
-        print_table([("PROVIDER", "DOMAIN", "SUBJECT", "STATUS", "MONITOR", "UPDATED", "LATEST"), *rows])
-    click.echo(f"{len(rows)} of {answer['meta']['total']} approvals")
+        print_json(answer)
+    else:
+        print_page(
+            answer, "approvals", ("PROVIDER", "DOMAIN", "SUBJECT", "STATUS", "MONITOR", "UPDATED", "LATEST"), _cells
+        )
 
 
 @approvals.command()
@@ -96,7 +90,7 @@ def show(
     """Show one approval, its signals and its timeline."""
     answer = _call("GET", url_path(provider.lower(), subject), {"domainId": domain, "account": account}, url, config)
     if as_json:
-        click.echo(json.dumps(answer, indent=2))
+        print_json(answer)
         return
     approval = answer["data"]
     click.echo(printable(f"{_source(approval)} {approval['subjectId']}: {_status(approval)}"))
@@ -162,32 +156,33 @@ def _mend(
         return True
     if named or domain:
         raise click.UsageError("--all takes no PROVIDER, SUBJECT or --domain; narrow it with --provider")
-    query = _query(filters | {"account": account})
+    query = filter_query(filters | {"account": account})
     step = _call("POST", f"/{route}", query, url, config, body | {"dryRun": True})["data"]
-    click.echo(f"{_count(total := step['matched'])} {'would' if dry_run else 'will'} be {done}.")
+    total = step["matched"]
+    click.echo(f"{counted(total, 'approval')} {'would' if dry_run else 'will'} be {done}.")
     if dry_run or not total:
         return False
-    if not yes and sys.stdin.isatty():
-        click.confirm("Go on?", abort=True)
+    if not yes:
+        confirm_at_terminal("Go on?")
     changed = skipped = 0
     while step["cursor"]:
         step = _call("POST", f"/{route}", query, url, config, body | {"cursor": step["cursor"], "limit": STEP})["data"]
         changed, skipped = changed + step["changed"], skipped + step["skipped"]
-        click.echo(f"{changed:,} of {total:,}", err=True)
-    click.echo(f"{_count(changed)} {done}." + (f" {skipped:,} were left, since they had moved on." if skipped else ""))
+        tell(f"{changed:,} of {total:,}")
+    click.echo(
+        f"{counted(changed, 'approval')} {done}."
+        + (f" {skipped:,} were left, since they had moved on." if skipped else "")
+    )
     return changed > 0
 
 
-def _query(filters: dict[str, str | None]) -> dict[str, Any]:
-    return {f"filter[{name.replace('dispatch', 'dispatchState')}]": value for name, value in filters.items()}
-
-
-def _count(number: int) -> str:
-    return f"{number:,} approval{'' if number == 1 else 's'}"
+def _cells(row: dict[str, Any]) -> tuple[str | None, ...]:
+    state = row["dispatch"]["state"]
+    return _source(row), row["domainId"], row["subjectId"], _status(row), state, row["updatedAt"], _latest(row)
 
 
 def _source(approval: dict[str, Any]) -> str:
-    return "/".join(filter(None, (approval["provider"], approval["account"])))
+    return source_name(approval["provider"], approval["account"])
 
 
 def _status(approval: dict[str, Any]) -> str:

@@ -1,13 +1,8 @@
 """custody-gateway export | import"""
 
 import asyncio
-import contextlib
-import os
-import shutil
-import sys
-import tempfile
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -16,38 +11,37 @@ import msgspec
 
 from gateway.approvals.records import Approval
 from gateway.cli.audit import record_command
-from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
+from gateway.cli.common import config_option, dev_option, settings_from
+from gateway.cli.files import FILE_OR_DASH, private_output, reporting_file_errors, rereadable
+from gateway.cli.output import counted, tell
+from gateway.cli.store_access import opened_store, require_store, store_url
 from gateway.inbound.sources import key_finder
 from gateway.masterkey import MasterKey
 from gateway.rotation import checking
 from gateway.settings import Settings
-from gateway.settings.generated import has_embedded_store, has_master_key, with_master_key
-from gateway.startup import Upgrader, master_of, open_store
-from gateway.store import Store, archive
+from gateway.settings.generated import has_master_key, with_master_key
+from gateway.startup import Upgrader, master_of
+from gateway.store import archive
 from gateway.store.keys import KeyRecord
 from gateway.store.records import Endpoint
 from gateway.store.restoring import Restored, Restorer
 from gateway.textfile import open_text
 
-_FILE = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
 _IF_LOST = "Nothing was imported. If the key is lost for good, import with --key-lost, and then run `rekey --lost`"
 
 
 @click.command()
-@click.argument("file", type=_FILE, default="-")
+@click.argument("file", type=FILE_OR_DASH, default="-")
 @dev_option
 @config_option
 def export(file: Path, dev: bool, config: Path | None) -> None:
     """Write the whole store to FILE, or to standard output, as JSON Lines. The gateway may be running."""
     settings = settings_from(config, dev)
-    if not settings.gateway.redis_url and not has_embedded_store(settings):
-        raise click.ClickException(
-            f"{settings.gateway.data_dir} holds no store; set GATEWAY_DATA_DIR or GATEWAY_REDIS_URL"
-        )
+    require_store(settings)
 
     async def write(output: IO[bytes], url: str) -> int:
         lines = 0
-        async with _store(settings, url, allow_old=True) as store:
+        async with opened_store(settings, url, allow_old=True) as store:
             async for line in archive.export_lines(store.link, _name_damaged):
                 output.write(line)
                 lines += 1
@@ -55,13 +49,11 @@ def export(file: Path, dev: bool, config: Path | None) -> None:
 
     with reporting_file_errors(file), store_url(settings) as url, private_output(file) as output:
         count = asyncio.run(write(output, url))
-    click.echo(
-        f"Exported {count:,} records. Its secrets and callback bodies open only with the same master key.", err=True
-    )
+    tell(f"Exported {counted(count, 'record')}. Its secrets and callback bodies open only with the same master key.")
 
 
 @click.command("import")
-@click.argument("file", type=_FILE, default="-")
+@click.argument("file", type=FILE_OR_DASH, default="-")
 @click.option("--key-lost", is_flag=True, help="Import it though its master key is gone. Then run `rekey --lost`.")
 @dev_option
 @config_option
@@ -70,7 +62,7 @@ def import_(file: Path, key_lost: bool, dev: bool, config: Path | None) -> None:
     settings = settings_from(config, dev)
 
     async def restore(lines: Iterator[archive.Line], url: str) -> Counter[Restored]:
-        async with _store(settings, url) as store:
+        async with opened_store(settings, url) as store:
             await Upgrader(settings, store).upgrade()
             await store.check()
             if master:
@@ -85,7 +77,7 @@ def import_(file: Path, key_lost: bool, dev: bool, config: Path | None) -> None:
                 await record_command(store, "import", file.name, **counts)
             return results
 
-    with reporting_file_errors(file), _rereadable(file) as path, open_text(path, "surrogateescape") as text:
+    with reporting_file_errors(file), rereadable(file) as path, open_text(path, "surrogateescape") as text:
         try:
             keys, endpoints = _sealed_in(archive.read_lines(text))  # All is checked before any of it is written.
         except (archive.DamagedArchive, UnicodeError) as error:
@@ -98,10 +90,10 @@ def import_(file: Path, key_lost: bool, dev: bool, config: Path | None) -> None:
         with store_url(settings) as url:
             results = asyncio.run(restore(archive.read_lines(text), url))
     written, kept, merged = (results[result] for result in Restored)
-    merges = f" {merged:,} approvals differed from the store's, and were merged." if merged else ""
-    click.echo(f"Imported {written:,} records; {kept:,} were there already.{merges}", err=True)
+    merges = f" Merged {counted(merged, 'approval')} that differed from the store's." if merged else ""
+    tell(f"Imported {counted(written, 'record')}; {kept:,} {'was' if kept == 1 else 'were'} there already.{merges}")
     if key_lost:
-        click.echo("Now run `custody-gateway rekey --lost`, which drops what the lost key sealed.", err=True)
+        tell("Now run `custody-gateway rekey --lost`, which drops what the lost key sealed.")
 
 
 def _sealed_in(lines: Iterator[archive.Line]) -> tuple[KeyRecord, list[Endpoint]]:
@@ -125,55 +117,9 @@ def _master_for(settings: Settings, dev: bool, *, needs_its_own: bool) -> Master
 
 
 def _name_damaged(name: str) -> None:
-    click.echo(printable(f"Left out, since it is damaged: {name}"), err=True)
+    tell(f"Left out, since it is damaged: {name}")
 
 
 def _name_conflict(held: Approval, merged: Approval) -> None:
     had, has = (record.standing.decision if record.standing else "no decision" for record in (held, merged))
-    conflict = f"Conflict: {merged.ref.source} {merged.ref.subject_id}: the store had {had}; the later word is {has}"
-    click.echo(printable(conflict), err=True)
-
-
-@contextlib.asynccontextmanager
-async def _store(settings: Settings, url: str, *, allow_old: bool = False) -> AsyncIterator[Store]:
-    store = open_store(settings, url, STORE_DEADLINE, allow_old=allow_old)
-    try:
-        yield store
-    finally:
-        await store.link.close()
-
-
-@contextlib.contextmanager
-def private_output(file: Path) -> Iterator[IO[bytes]]:
-    """A failed export must not replace a good one."""
-    if str(file) == "-":
-        yield sys.stdout.buffer
-    elif file.exists() and not file.is_file():  # A pipe or a device.
-        with file.open("wb") as output:
-            yield output
-    else:
-        with tempfile.TemporaryDirectory(dir=file.parent) as folder, (Path(folder) / "draft").open("wb") as draft:
-            os.fchmod(draft.fileno(), 0o600)
-            yield draft
-            draft.flush()
-            os.fsync(draft.fileno())
-            Path(draft.name).replace(file)
-
-
-@contextlib.contextmanager
-def _rereadable(file: Path) -> Iterator[Path]:
-    if file.is_file() and str(file) != "-":
-        yield file
-        return
-    with tempfile.NamedTemporaryFile() as copy, click.open_file(str(file), "rb") as stream:
-        shutil.copyfileobj(stream, copy)
-        copy.flush()
-        yield Path(copy.name)
-
-
-@contextlib.contextmanager
-def reporting_file_errors(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise click.ClickException(f"{file}: {error.strerror}") from None
+    tell(f"Conflict: {merged.ref.source} {merged.ref.subject_id}: the store had {had}; the later word is {has}")

@@ -4,16 +4,14 @@ import getpass
 import os
 import socket
 
-import click
-
-from gateway.cli.common import printable
+from gateway.cli.output import tell
 from gateway.store import Store
 from gateway.store.audit import Actor, Via
 
 
 async def record_command(store: Store, action: str, target: str | None = None, **details: str | int | None) -> None:
     entry = await store.audit.record(Actor(_user(), Via.COMMAND, socket.gethostname()), action, target, details=details)
-    click.echo(printable(f"audit: {action} by {entry.who} on {entry.address} ({entry.id})"), err=True)
+    tell(f"audit: {action} by {entry.who} on {entry.address} ({entry.id})")
     await store.audit.write_waiting()  # A command cannot try again later, so it fails aloud.
 
 

@@ -9,11 +9,12 @@ from pathlib import Path
 import click
 
 from gateway.cli.anonymiser import Anonymiser
-from gateway.cli.archive import private_output, reporting_file_errors
-from gateway.cli.callback_client import PAGE, Row, body_reader, oldest_first, query_of
+from gateway.cli.callback_client import PAGE, Row, body_reader, oldest_first
 from gateway.cli.callback_export import Export
-from gateway.cli.client import call_api
-from gateway.cli.common import F, config_option, json_option, print_table, printable, url_option
+from gateway.cli.client import call_api, filter_query, page_query
+from gateway.cli.common import F, account_option, config_option, json_option, page_options, url_option
+from gateway.cli.files import FILE_OR_DASH, private_output, reporting_file_errors
+from gateway.cli.output import confirm_at_terminal, counted, print_json, print_page, print_table, printable, tell
 from gateway.cli.times import time_option
 from gateway.providers.model import Outcome, source_name
 from gateway.providers.provider import url_path
@@ -24,8 +25,7 @@ TAIL_OVERLAP = timedelta(seconds=30)
 
 
 def source_options(command: F) -> F:
-    account = click.option("--account", help="A named account, or `default`.")
-    return click.option("--provider")(account(command))
+    return click.option("--provider")(account_option(command))
 
 
 def call_options(command: F) -> F:
@@ -48,21 +48,18 @@ def callbacks() -> None:
 @source_options
 @call_options
 @time_options
-@click.option("--limit", type=click.IntRange(1, PAGE), default=50)
-@click.option("--offset", type=click.IntRange(0), default=0)
+@page_options(50)
 @json_option
 @url_option
 @config_option
 def list_(limit: int, offset: int, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
     """List callbacks, newest first."""
-    query = query_of(filters) | {"page[limit]": limit, "page[offset]": offset}
+    query = filter_query(filters) | page_query(limit, offset)
     answer = call_api("GET", "/callbacks", query, url, config)
     if as_json:
-        click.echo(json.dumps(answer, indent=2))
-        return
-    if rows := [_cells(row) for row in answer["data"]]:
-        print_table([("RECEIVED", "ID", "PROVIDER", "FROM", "OUTCOME", "SUBJECT", "REASON"), *rows])
-    click.echo(f"{len(rows)} of {answer['meta']['total']} callbacks")
+        print_json(answer)
+    else:
+        print_page(answer, "callbacks", ("RECEIVED", "ID", "PROVIDER", "FROM", "OUTCOME", "SUBJECT", "REASON"), _cells)
 
 
 @callbacks.command()
@@ -88,7 +85,7 @@ def show(callback_id: str, escaped: bool, raw: bool, as_json: bool, url: str | N
         else:
             click.echo("\n".join(map(printable, body.decode(errors="backslashreplace").split("\n"))))
     elif as_json:
-        click.echo(json.dumps(answer, indent=2))
+        print_json(answer)
     else:
         print_table([(name, json.dumps(value) if isinstance(value, bool) else value) for name, value in row.items()])
 
@@ -102,7 +99,7 @@ def show(callback_id: str, escaped: bool, raw: bool, as_json: bool, url: str | N
 @config_option
 def tail(lines: int, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
     """Print callbacks as they come, one to a line, until interrupted."""
-    newest = call_api("GET", "/callbacks", query_of(filters) | {"page[limit]": PAGE}, url, config)["data"]
+    newest = call_api("GET", "/callbacks", filter_query(filters) | page_query(PAGE), url, config)["data"]
     rows, passed = newest[:lines][::-1], newest[lines:]
     seen = {row["id"]: row for row in passed}
     since = datetime.fromisoformat(newest[-1]["receivedAt"] if len(newest) == PAGE else "1970-01-01T00:00Z")
@@ -132,12 +129,14 @@ def tail(lines: int, as_json: bool, url: str | None, config: Path | None, **filt
 @config_option
 def recheck(ignore_time: bool, as_json: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
     """Verify quarantined calls again, and release those that now pass."""
-    answer = call_api("POST", "/callbacks/rechecks", query_of(filters), url, config, body={"ignoreTime": ignore_time})
+    answer = call_api(
+        "POST", "/callbacks/rechecks", filter_query(filters), url, config, body={"ignoreTime": ignore_time}
+    )
     if as_json:
-        click.echo(json.dumps(answer, indent=2))
+        print_json(answer)
         return
     done = answer["data"]
-    click.echo(f"Checked {done['checked']:,} calls, and released {done['released']:,}.")
+    click.echo(f"Checked {counted(done['checked'], 'call')}, and released {done['released']:,}.")
     released = [(count, f"released as {outcome}") for outcome, count in done["outcomes"].items()]
     if rows := released + [(count, f"still held: {reason}") for reason, count in done["reasons"].items()]:
         print_table(rows)
@@ -150,14 +149,14 @@ def recheck(ignore_time: bool, as_json: bool, url: str | None, config: Path | No
 @config_option
 def purge(yes: bool, url: str | None, config: Path | None, **filters: str | None) -> None:
     """Empty the quarantine, as one should after a secret has leaked."""
-    if not yes and sys.stdin.isatty():
-        click.confirm("A real call that is purged can never be released. Empty the quarantine?", abort=True)
-    purged = call_api("POST", "/callbacks/purges", query_of(filters), url, config)["data"]["purged"]
-    click.echo(f"Purged {purged:,} calls from the quarantine.")
+    if not yes:
+        confirm_at_terminal("A real call that is purged can never be released. Empty the quarantine?")
+    purged = call_api("POST", "/callbacks/purges", filter_query(filters), url, config)["data"]["purged"]
+    click.echo(f"Purged {counted(purged, 'call')} from the quarantine.")
 
 
 @callbacks.command()
-@click.argument("file", type=click.Path(path_type=Path, dir_okay=False, allow_dash=True))
+@click.argument("file", type=FILE_OR_DASH)
 @source_options
 @call_options
 @time_options
@@ -170,9 +169,9 @@ def export(file: Path, anonymise: bool, url: str | None, config: Path | None, **
     with reporting_file_errors(file), private_output(file) as output, body_reader(url, config) as read:
         done.write(oldest_first(filters, url, config), read, output)
     left_out = ", ".join(f"{count:,} {why}" for why, count in done.left_out.items())
-    click.echo(f"Exported {done.written:,} calls." + (left_out and f" Left out: {left_out}."), err=True)
+    tell(f"Exported {counted(done.written, 'call')}." + (left_out and f" Left out: {left_out}."))
     for variable, pins in done.pins.items():
-        click.echo(printable(f"A pinned gateway takes them with {variable}={','.join(sorted(pins))}"), err=True)
+        tell(f"A pinned gateway takes them with {variable}={','.join(sorted(pins))}")
 
 
 def _cells(row: Row) -> tuple[str | None, ...]:

@@ -9,12 +9,15 @@ from typing import Any
 import click
 import httpx
 
-from gateway.cli.common import client_settings, printable
+from gateway.cli.common import client_settings
+from gateway.cli.output import printable
 from gateway.http.listeners import admin_host, own_url
 from gateway.http.trust import trust_store
 from gateway.settings import Settings
 from gateway.settings.generated import dev_secret
 from gateway.store.audit import COMMAND_AGENT
+
+_FILTER_NAMES = {"subject": "subjectId", "dispatch": "dispatchState"}
 
 
 @contextlib.contextmanager
@@ -36,31 +39,34 @@ def gateway_client(url: str | None, settings: Settings, *, admin: bool = False) 
         raise click.ClickException(f"no gateway answered at {url} ({error}); start one, or give --url") from None
 
 
-def api_key(settings: Settings, scope: str) -> str:
+@contextlib.contextmanager
+def api_client(url: str | None, config: Path | None, scope: str) -> Iterator[httpx.Client]:
+    """It sends a key that has `scope`."""
+    settings = client_settings(config)
     key = next((key.key for key in settings.all_api_keys if scope in key.scopes), None)
-    if key := key or dev_secret(settings, "api-key"):
-        return key
-    raise click.ClickException(f"no API key: set GATEWAY_API_KEY to one with the {scope} scope")
+    if not (key := key or dev_secret(settings, "api-key")):
+        raise click.ClickException(f"no API key: set GATEWAY_API_KEY to one with the {scope} scope")
+    with gateway_client(url, settings, admin=True) as client:
+        client.headers.update({"x-api-key": key, "user-agent": COMMAND_AGENT})
+        yield client
+
+
+def filter_query(filters: Mapping[str, str | None]) -> dict[str, Any]:
+    """The API's query for a command's options."""
+    return {f"filter[{_FILTER_NAMES.get(name, name)}]": value for name, value in filters.items()}
+
+
+def page_query(limit: int, offset: int = 0) -> dict[str, Any]:
+    return {"page[limit]": limit, "page[offset]": offset}
 
 
 def call_api(
-    method: str,
-    path: str,
-    query: Mapping[str, Any],
-    url: str | None,
-    config: Path | None,
-    scope: str | None = None,
-    body: object = None,
+    method: str, path: str, query: Mapping[str, Any], url: str | None, config: Path | None, body: object = None
 ) -> Any:
-    """The API's JSON answer. `path` follows /api/v2. The scope is `read` for GET and else `write`, unless given."""
-    settings = client_settings(config)
-    headers = {
-        "x-api-key": api_key(settings, scope or ("read" if method == "GET" else "write")),
-        "user-agent": COMMAND_AGENT,
-    }
+    """The API's JSON answer. `path` follows /api/v2."""
     given = {name: value for name, value in query.items() if value is not None}
-    with gateway_client(url, settings, admin=True) as client:
-        response = client.request(method, "/api/v2" + path, params=given, headers=headers, json=body)
+    with api_client(url, config, "read" if method == "GET" else "write") as client:
+        response = client.request(method, "/api/v2" + path, params=given, json=body)
     with contextlib.suppress(ValueError, TypeError):
         answer = response.json()
         if response.is_success and "data" in answer and "links" in answer:

@@ -14,7 +14,7 @@ import httpx
 import msgspec
 
 from gateway import testing
-from gateway.cli.common import print_table
+from gateway.cli.output import print_table
 from gateway.dispatcher.proofs import InvalidProof, Proof, verify_proof
 from gateway.receiver import VerificationError, verify_webhook
 from gateway.settings.generated import DEV_JWKS_PATH

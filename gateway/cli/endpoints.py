@@ -1,14 +1,14 @@
 """custody-gateway endpoints list | recover | purge"""
 
-import json
 import time
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gateway.cli.client import call_api
-from gateway.cli.common import config_option, json_option, print_table, url_option
+from gateway.cli.client import call_api, page_query
+from gateway.cli.common import MAX_PAGE, config_option, json_option, page_options, url_option
+from gateway.cli.output import counted, print_json, print_page
 from gateway.cli.times import time_option
 from gateway.providers.provider import url_path
 
@@ -21,24 +21,17 @@ def endpoints() -> None:
 
 
 @endpoints.command("list")
-@click.option("--limit", type=click.IntRange(1, 200), default=200)
-@click.option("--offset", type=click.IntRange(0), default=0)
+@page_options(MAX_PAGE)
 @json_option
 @url_option
 @config_option
 def list_(limit: int, offset: int, as_json: bool, url: str | None, config: Path | None) -> None:
     """List endpoints, newest first."""
-    answer = call_api("GET", "/webhooks", {"page[limit]": limit, "page[offset]": offset}, url, config)
+    answer = call_api("GET", "/webhooks", page_query(limit, offset), url, config)
     if as_json:
-        click.echo(json.dumps(answer, indent=2))
-        return
-    rows = [
-        (row["id"], row["displayName"] or None, row["url"], row["disabledReason"] or "enabled")
-        for row in answer["data"]
-    ]
-    if rows:
-        print_table([("ID", "NAME", "URL", "STATE"), *rows])
-    click.echo(f"{len(rows)} of {answer['meta']['total']} endpoints")
+        print_json(answer)
+    else:
+        print_page(answer, "endpoints", ("ID", "NAME", "URL", "STATE"), _cells)
 
 
 @endpoints.command()
@@ -49,7 +42,7 @@ def list_(limit: int, offset: int, as_json: bool, url: str | None, config: Path 
 @config_option
 def recover(endpoint_id: str, since: str, yes: bool, url: str | None, config: Path | None) -> None:
     """Send an endpoint what failed for good, or was missed while it was disabled."""
-    path = "/webhooks" + url_path(endpoint_id.strip(), "recoveries")
+    path = _path(endpoint_id, "recoveries")
     count = call_api("POST", path, {}, url, config, body={"since": since, "dryRun": True})["data"]
     if not count["eventsEnqueued"]:
         click.echo("There is nothing to recover.")
@@ -75,14 +68,25 @@ def recover(endpoint_id: str, since: str, yes: bool, url: str | None, config: Pa
 @config_option
 def purge(endpoint_id: str, url: str | None, config: Path | None) -> None:
     """Remove a disabled endpoint for good, with its history and whatever it is still owed."""
-    call_api("DELETE", "/webhooks" + url_path(endpoint_id.strip()), {"purge": "true"}, url, config)
+    call_api("DELETE", _path(endpoint_id), {"purge": "true"}, url, config)
     click.echo("Purged.")
 
 
 def _check_enabled(endpoint_id: str, url: str | None, config: Path | None) -> None:
-    if call_api("GET", "/webhooks" + url_path(endpoint_id.strip()), {}, url, config)["data"]["disabled"]:
+    if call_api("GET", _path(endpoint_id), {}, url, config)["data"]["disabled"]:
         raise click.ClickException("the endpoint has been disabled; the recovery goes on when it is resumed")
 
 
+def _path(endpoint_id: str, *rest: str) -> str:
+    return "/webhooks" + url_path(endpoint_id.strip(), *rest)
+
+
+def _cells(endpoint: dict[str, Any]) -> tuple[str | None, ...]:
+    state = endpoint["disabledReason"] or "enabled"
+    if endpoint["disabled"] and not state.startswith("disabled"):
+        state = f"disabled: {state}"
+    return endpoint["id"], endpoint["displayName"] or None, endpoint["url"], state
+
+
 def _events(recovery: dict[str, Any]) -> str:
-    return f"{recovery['eventsEnqueued']:,} event{'' if recovery['eventsEnqueued'] == 1 else 's'}"
+    return counted(recovery["eventsEnqueued"], "event")

@@ -13,7 +13,8 @@ from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from gateway.cli.client import gateway_client
-from gateway.cli.common import client_settings, config_option, printable
+from gateway.cli.common import client_settings, config_option
+from gateway.cli.output import printable
 from gateway.dispatcher import proofs
 from gateway.dispatcher.proof_evidence import verify_evidence
 from gateway.masterkey import MasterKey, public_jwk

@@ -7,15 +7,9 @@ from pathlib import Path
 import click
 
 from gateway.cli.audit import record_command
-from gateway.cli.common import (
-    STORE_DEADLINE,
-    config_option,
-    dev_option,
-    print_table,
-    printable,
-    settings_from,
-    store_url,
-)
+from gateway.cli.common import account_option, config_option, dev_option, settings_from
+from gateway.cli.output import print_table, printable, tell
+from gateway.cli.store_access import STORE_DEADLINE, store_url
 from gateway.cli.times import time_option
 from gateway.clock import now_ms
 from gateway.inbound.provider_api import AskFailed
@@ -25,10 +19,11 @@ from gateway.inbound.sources import Source
 from gateway.providers.model import Progress, Relay, Terminal, source_name
 from gateway.providers.payload import timestamp
 from gateway.rotation import checking
-from gateway.services import Services, open_store
+from gateway.services import Services
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
 from gateway.settings.schema import ACCOUNT_PROVIDERS
+from gateway.startup import open_store
 from gateway.store.sweeps import Sweeps, Tally, Walk
 
 _DFNS_KEEPS = 31 * 86_400_000
@@ -39,7 +34,7 @@ _DFNS_KEEPS = 31 * 86_400_000
 @time_option("--since", "Rows from then on.", required=True)
 @click.option("--dry-run", is_flag=True, help="Compare, and record and signal nothing.")
 @click.option("--accept-unreadable", is_flag=True, help="End the warning even for rows that still cannot be read.")
-@click.option("--account", metavar="NAME", help="A named account of the provider.")
+@account_option
 @dev_option
 @config_option
 def reconcile(
@@ -58,7 +53,9 @@ def reconcile(
     settings = settings_from(config, dev)
     names = [known.name for known in settings.accounts if known.provider == provider and known.name]
     account = account.strip().lower() if account else None
-    if account and account not in names:
+    if account == "default":
+        account = None
+    elif account and account not in names:
         known = f"its accounts are {', '.join(names)}" if names else "it has no named accounts"
         raise click.BadParameter(f"{provider} has no such account; {known}", param_hint="--account")
     settings = with_master_key(settings, dev=dev)
@@ -79,17 +76,18 @@ async def _reconcile(
         await services.store.check()
         if not dry_run:
             await checking.admit(services.store.keys, services.master)
-            await record_command(services.store, "reconcile", name, since=timestamp(since))
-        reader = Reader(source, services.store, _tell)
+            accepting = {"acceptUnreadable": True} if accept_unreadable else {}
+            await record_command(services.store, "reconcile", name, since=timestamp(since), **accepting)
+        reader = Reader(source, services.store, tell)
         if source.provider.name == "dfns" and since < now_ms() - _DFNS_KEEPS:
-            _tell("DFNS lists only the last 31 days.")
+            tell("DFNS lists only the last 31 days.")
         sweeps, still_unreadable = Sweeps(services.store.link), set[int]()
         noted = [] if dry_run else await sweeps.unreadable(name)
         for listing in plan.listings:
-            _tell(f"Listing {name}'s {listing.name} since {timestamp(since)}")
+            tell(f"Listing {name}'s {listing.name} since {timestamp(since)}")
             async for rows, _ in reader.pages(listing, Walk(since, now_ms())):
                 tally += await books.take(reader, listing, rows)
-                _tell(f"  {tally.listed:,} listed, {tally.missing:,} missing, {tally.different:,} different")
+                tell(f"  {tally.listed:,} listed, {tally.missing:,} missing, {tally.different:,} different")
                 if noted and not accept_unreadable:
                     since_noted = [row for row in rows if (row.at or noted[0]) >= noted[0]]
                     if moment := oldest_unreadable(source, since_noted, noted[0]):
@@ -110,16 +108,16 @@ async def _reconcile(
         click.echo(
             f"Rows from {oldest} on still cannot be read. Check them at the provider, then add --accept-unreadable."
         )
+    elif noted and since > noted[0]:
+        click.echo(f"The warning about unreadable rows stays, since it needs --since {timestamp(noted[0])}.")
+    elif noted:
+        click.echo("The warning about unreadable rows has ended.")
     if dry_run:
         click.echo("Dry run, nothing was changed.")
     elif tally.missing or tally.different:
         click.echo(
             "All of it is recorded. A running gateway polls what is open, and sends what the monitor still lacks."
         )
-
-
-def _tell(line: str) -> None:
-    click.echo(printable(line), err=True)
 
 
 def _print_news(_source: Source, finding: Finding, event: Terminal | Progress | Relay) -> None:

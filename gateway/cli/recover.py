@@ -8,7 +8,9 @@ from pathlib import Path
 import click
 
 from gateway.cli.audit import record_command
-from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
+from gateway.cli.common import config_option, dev_option, settings_from
+from gateway.cli.output import counted, printable, tell
+from gateway.cli.store_access import STORE_DEADLINE, store_url
 from gateway.clock import now_ms
 from gateway.inbound.provider_api import AskFailed
 from gateway.inbound.reconciling import Reader
@@ -16,9 +18,10 @@ from gateway.providers.dfns import Dfns, DfnsApi
 from gateway.providers.lists import DfnsEvents, Row
 from gateway.providers.model import Outcome, Terminal
 from gateway.rotation import checking
-from gateway.services import Services, open_store
+from gateway.services import Services
 from gateway.settings import Settings
 from gateway.settings.generated import with_master_key
+from gateway.startup import open_store
 from gateway.store.inbox import Stage
 from gateway.store.sweeps import Walk
 
@@ -56,10 +59,10 @@ async def _rows(services: Services, webhook_id: str, everything: bool, dry_run: 
     assert isinstance(source.provider, Dfns)
     assert isinstance(source.api.api, DfnsApi)
     listing = DfnsEvents(source.provider, source.api.api, webhook_id, failed_only=not everything)
-    reader = Reader(source, None if dry_run else services.store, lambda line: click.echo(line, err=True))
+    reader = Reader(source, None if dry_run else services.store, tell)
     async for rows, _ in reader.pages(listing, Walk(since=0, began_at=now_ms())):
         number += 1
-        click.echo(f"page {number}: {len(rows)} events", err=True)
+        tell(f"page {number}: {counted(len(rows), 'event')}")
         for row in rows:
             yield row
 

@@ -1,22 +1,23 @@
 """custody-gateway rekey"""
 
 import asyncio
-import sys
 import time
 from pathlib import Path
 
 import click
 
 from gateway.cli.audit import record_command
-from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, printable, settings_from, store_url
+from gateway.cli.common import config_option, dev_option, settings_from
+from gateway.cli.output import confirm_at_terminal, counted, printable, tell
+from gateway.cli.store_access import opened_store, require_store, store_url
 from gateway.inbound.spool import spool_folder
 from gateway.logs import Throttle
 from gateway.masterkey import MasterKey, public_jwk
 from gateway.rotation import checking
 from gateway.rotation.rekeying import Fate, Rekeyer, spooled
 from gateway.settings import Settings
-from gateway.settings.generated import has_embedded_store, with_master_key
-from gateway.startup import Upgrader, master_of, open_store
+from gateway.settings.generated import with_master_key
+from gateway.startup import Upgrader, master_of
 from gateway.store import Store
 
 
@@ -31,20 +32,15 @@ def rekey(lost: bool, yes: bool, dev: bool, config: Path | None) -> None:
     Gateways may be running, once they all have the new key. It is safe to stop and to repeat.
     """
     settings = settings_from(config, dev)
-    if not settings.gateway.redis_url and not has_embedded_store(settings):
-        folder = settings.gateway.data_dir
-        raise click.ClickException(f"{folder} holds no store; set GATEWAY_DATA_DIR or GATEWAY_REDIS_URL")
-    if lost and not yes and sys.stdin.isatty():
-        click.confirm("Secrets, headers and bodies that this key does not open will be dropped. Go on?", abort=True)
+    require_store(settings)
+    if lost and not yes:
+        confirm_at_terminal("Secrets, headers and bodies that this key does not open will be dropped. Go on?")
     settings = with_master_key(settings, dev=dev, lost=lost)
 
     async def run(url: str) -> None:
-        store = open_store(settings, url, STORE_DEADLINE)
-        try:
+        async with opened_store(settings, url) as store:
             await Upgrader(settings, store).upgrade()
             await _rekey(settings, store, lost)
-        finally:
-            await store.link.close()
 
     with store_url(settings) as url:
         asyncio.run(run(url))
@@ -55,7 +51,7 @@ async def _rekey(settings: Settings, store: Store, lost: bool) -> None:
 
     def progress(number: int, count: int) -> None:
         if throttle.admit() is not None:
-            click.echo(f"Pass {number}: {count:,} records so far", err=True)
+            tell(f"Pass {number}: {count:,} records so far")
 
     def name_loss(name: str) -> None:
         click.echo(printable(f"{'Dropped' if lost else 'No key opens'} {name}"))
@@ -72,7 +68,8 @@ async def _rekey(settings: Settings, store: Store, lost: bool) -> None:
     rekeyer = Rekeyer(store, master, name_loss, lost=lost)
     is_whole = await rekeyer.reseal(progress)
     resealed, dropped = rekeyer.total[Fate.RESEALED], rekeyer.total[Fate.DROPPED]
-    click.echo(f"Resealed {resealed:,} records." + (f" {dropped:,} lost what was sealed in them." if lost else ""))
+    losses = f" Dropped what was sealed in {counted(dropped, 'record')}." if lost else ""
+    click.echo(f"Resealed {counted(resealed, 'record')}.{losses}")
     if rekeyer.total[Fate.UNREADABLE]:
         fix = "Set the key that sealed them as GATEWAY_MASTER_KEY_PREVIOUS, or drop them with `rekey --lost`"
         raise click.ClickException(f"some records open under neither key. {fix}")
@@ -102,7 +99,7 @@ async def _wait_for_gateways(store: Store, master: MasterKey) -> None:
         if time.monotonic() > give_up_at:
             raise click.ClickException(f"{problem}. Restart it with this GATEWAY_MASTER_KEY, and run this again")
         if throttle.admit() is not None:
-            click.echo(f"Waiting, since {problem}", err=True)
+            tell(f"Waiting, since {problem}")
         await asyncio.sleep(0.2)
 
 
@@ -115,11 +112,11 @@ def _report_spool(settings: Settings, master: MasterKey) -> bool:
         raise click.ClickException(f"{folder} cannot be read ({error.strerror}); run as the gateway's user") from None
     for path, calls in files.items():
         if calls[None]:
-            click.echo(printable(f"The spool {path} holds {calls[None]:,} calls that no key opens; run `reconcile`."))
+            click.echo(printable(f"No key opens {counted(calls[None], 'call')} in the spool {path}; run `reconcile`."))
         if old := calls.total() - calls[None] - calls[master.fingerprint]:
             needed = True
             fix = "start a gateway on this folder with both keys"
-            click.echo(printable(f"The spool {path} still needs the old key for {old:,} calls; {fix}."))
+            click.echo(printable(f"The spool {path} still needs the old key for {counted(old, 'call')}; {fix}."))
     if not needed:
         click.echo(printable(f"No spool in {settings.gateway.data_dir} needs the old key."))
     return needed

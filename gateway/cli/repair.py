@@ -6,10 +6,12 @@ from pathlib import Path
 import click
 
 from gateway.cli.audit import record_command
-from gateway.cli.common import STORE_DEADLINE, client_settings, config_option, printable, store_url
+from gateway.cli.common import client_settings, config_option
+from gateway.cli.output import printable
+from gateway.cli.store_access import opened_store, store_url
 from gateway.settings import Settings
-from gateway.startup import open_store
 from gateway.store import repair as repairing
+from gateway.store.embedded import FolderInUse
 
 
 @click.command()
@@ -22,9 +24,12 @@ def repair(config: Path | None) -> None:
     settings, mended = client_settings(config), False
     if settings.gateway.redis_url:
         raise click.ClickException("GATEWAY_REDIS_URL names an outside store; repair it with its own tools")
-    for line in repairing.repair(settings.gateway.data_dir):
-        mended = True
-        click.echo(printable(line))
+    try:
+        for line in repairing.repair(settings.gateway.data_dir):
+            mended = True
+            click.echo(printable(line))
+    except FolderInUse:
+        raise click.ClickException(f"a gateway is using {settings.gateway.data_dir}; stop it first") from None
     if mended:
         with store_url(settings) as url:
             asyncio.run(_record(settings, url))
@@ -34,8 +39,5 @@ def repair(config: Path | None) -> None:
 
 
 async def _record(settings: Settings, url: str) -> None:
-    store = open_store(settings, url, STORE_DEADLINE, allow_old=True)
-    try:
+    async with opened_store(settings, url, allow_old=True) as store:
         await record_command(store, "repair")
-    finally:
-        await store.link.close()

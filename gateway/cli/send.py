@@ -11,7 +11,8 @@ import httpx
 
 from gateway import testing
 from gateway.cli.client import gateway_client
-from gateway.cli.common import client_settings, config_option, printable, url_option
+from gateway.cli.common import client_settings, config_option, url_option
+from gateway.cli.output import printable, tell
 from gateway.settings import Settings
 from gateway.settings.generated import dev_folder, dev_secret
 from gateway.settings.schema import ACCOUNT_PROVIDERS, Account, FireblocksSettings, RippleSettings
@@ -94,7 +95,7 @@ def send(
             caller = caller_for(account or payload.account)
             calls.append((caller, payload.label, payload.as_event(caller.pin)))
         if skipped:
-            click.echo(f"Skipped {skipped} of the exported callbacks, as not from {provider}.", err=True)
+            tell(f"Skipped {skipped} of the exported callbacks, as not from {provider}.")
     elif scenario:
         try:
             played = SCENARIOS[scenario]
@@ -114,7 +115,7 @@ def send(
             click.echo(f"{answer.status}  {printable(answer.outcome):<19}  {printable(label)}")
             all_taken &= answer.is_taken(strict=strict)
     if scenario:
-        click.echo(printable(SCENARIOS[scenario].ending(subject)), err=True)
+        tell(SCENARIOS[scenario].ending(subject))
     if not all_taken:
         raise click.ClickException("not every call was taken; the gateway's log says why")
 

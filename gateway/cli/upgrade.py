@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from gateway.cli.audit import record_command
-from gateway.cli.common import STORE_DEADLINE, config_option, dev_option, settings_from, store_url
+from gateway.cli.common import config_option, dev_option, settings_from
+from gateway.cli.output import tell
+from gateway.cli.store_access import has_store, opened_store, store_url
 from gateway.logs import Throttle
-from gateway.settings.generated import has_embedded_store
-from gateway.startup import Upgrader, open_store
+from gateway.startup import Upgrader
 from gateway.store.format import FORMAT_VERSION
 from gateway.store.upgrade import OldGateway
 
@@ -24,19 +25,16 @@ def upgrade(force: bool, dev: bool, config: Path | None) -> None:
 
     def progress(count: int) -> None:
         if throttle.admit() is not None:
-            click.echo(f"{count:,} approvals so far", err=True)
+            tell(f"{count:,} approvals so far")
 
     async def run(url: str) -> int | None:
         despite = (OldGateway.UNKNOWN, OldGateway.CONNECTED) if force else (OldGateway.UNKNOWN,)
-        store = open_store(settings, url, STORE_DEADLINE)
-        try:
+        async with opened_store(settings, url) as store:
             if (count := await Upgrader(settings, store).upgrade(despite, progress)) is not None:
                 await record_command(store, "upgrade", approvals=count, forced=force)
             return count
-        finally:
-            await store.link.close()
 
-    if not settings.gateway.redis_url and not has_embedded_store(settings):
+    if not has_store(settings):
         click.echo(f"{settings.gateway.data_dir} holds no store, so it needs no upgrade.")
         return
     with store_url(settings) as url:

@@ -1,4 +1,4 @@
-"""demo, doctor, keygen, approvals and recover."""
+"""demo, doctor, keygen, approvals, recover, and the options of reconcile and repair."""
 
 import contextlib
 import json
@@ -6,6 +6,8 @@ from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
 from gateway import testing
+from gateway.clock import now_ms
+from gateway.providers.payload import timestamp
 from gateway.settings import load_settings
 from tests.support import calls, provider_apis
 from tests.support.processes import API_KEY, MASTER_KEY, free_port, run_command, wait_for
@@ -163,6 +165,43 @@ def test_recover_all_finds_what_a_wrong_secret_lost(lab):
     assert "no events" in gateway.command("recover", "dfns", "--webhook-id", "wh-1").stdout
     assert "1 dispatched" in gateway.command("recover", "dfns", "--webhook-id", "wh-1", "--all").stdout
     assert gateway.data("GET", "/approvals/dfns/sig-1")["status"] == "approved"
+
+
+def test_accepting_a_row_that_can_never_be_read_frees_the_agreed_time(lab):
+    api = provider_apis.DfnsApi(lab)
+    gateway = lab.gateway(RECONCILE_INTERVAL=0.1, DFNS_POLL_RATE=60_000, **api.settings, **api.reconcile_settings)
+
+    def agreed_ms():
+        return round(gateway.metric('reconciled_until_timestamp_seconds{provider="dfns"}') * 1000)
+
+    def accept(since):
+        options = ("--since", timestamp(since), "--account", "default", "--accept-unreadable")
+        return gateway.command("reconcile", "dfns", *options).stdout
+
+    wait_for(lambda: gateway.metric('sweeps_total{provider="dfns",result="ok"}'))
+    api.add(testing.dfns_event("sig-1") | {"date": timestamp(at := now_ms()), "data": {}})
+    wait_for(lambda: gateway.metric('reconciled_total{finding="unreadable",provider="dfns"}') >= 2)
+    assert f"stays, since it needs --since {timestamp(at)}" in accept(at + 1)
+    assert agreed_ms() == at
+
+    gateway.stop()  # A sweep that met the row again would bring the warning back.
+    assert "has ended" in accept(at)
+    api.events.clear()
+    gateway.start()
+    wait_for(lambda: agreed_ms() > at)
+    entries = gateway.data("GET", "/audit", params={"filter[action]": "reconcile"})
+    assert entries[0]["details"] == {"since": timestamp(at), "acceptUnreadable": True}
+
+
+def test_repair_asks_for_a_stop_and_a_gone_endpoint_is_listed_as_disabled(lab):
+    gateway = lab.gateway(GATEWAY_ENV="development", OUTBOUND_ALLOW_LOOPBACK=1)
+    refusal = gateway.command("repair").stderr
+    assert ("stop it first" in refusal, "--workers" in refusal) == (True, False)
+
+    endpoint = gateway.data("POST", "/webhooks", {"url": lab.stand_in(410).url})["id"]
+    gateway.data("POST", f"/webhooks/{endpoint}/test-events")
+    wait_for(lambda: gateway.data("GET", f"/webhooks/{endpoint}")["disabled"])
+    assert "disabled: it answered 410" in gateway.command("endpoints", "list", "--url", gateway.url).stdout
 
 
 def test_odd_arguments_get_a_message(lab):

@@ -237,7 +237,7 @@ def test_rekey_keeps_the_old_key_while_a_spool_needs_it(lab):
     store.client.delete("{custody}:sealers")  # As if the killed gateway's lease had ended.
     gateway.settings |= keys(NEW, OLD)
     early = gateway.command("rekey")
-    assert (early.returncode, "still needs the old key for 1 calls" in early.stdout) == (1, True)
+    assert (early.returncode, "still needs the old key for 1 call;" in early.stdout) == (1, True)
     assert "wait for the store" in gateway.command("doctor").stdout
     gateway.start()
     wait_for(lambda: not list(gateway.folder.rglob("*.spool")))

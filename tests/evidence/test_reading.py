@@ -144,6 +144,6 @@ def test_tail_follows_and_purge_empties_only_the_quarantine(lab, own_store):
     assert tail.wait(20) == 0
     assert [json.loads(line) for line in output.read_text().splitlines()] == listed(gateway)[2::-1]
 
-    assert "Purged 1 calls" in gateway.command("callbacks", "purge", "--provider", "ripple").stdout
+    assert "Purged 1 call from" in gateway.command("callbacks", "purge", "--provider", "ripple").stdout
     assert gateway.data("POST", "/callbacks/purges") == {"purged": 1}
     assert [row["outcome"] for row in listed(gateway)] == ["dispatched"] * 2

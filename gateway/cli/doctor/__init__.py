@@ -9,18 +9,22 @@ from pathlib import Path
 
 import click
 
-from gateway.cli.common import config_option, dev_option, printable, settings_from, store_url
+from gateway.cli.common import config_option, dev_option, settings_from
 from gateway.cli.doctor.configuration import check_settings
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding, Level
 from gateway.cli.doctor.network import DEADLINE, check_endpoints, check_monitor, check_network
 from gateway.cli.doctor.providers import check_source
 from gateway.cli.doctor.sealing import check_spool
 from gateway.cli.doctor.store import check_store
+from gateway.cli.files import obstacle_to
+from gateway.cli.output import printable
+from gateway.cli.store_access import store_url
 from gateway.http.clients import check_clients
 from gateway.http.listeners import check_listeners
-from gateway.services import Services, open_store
+from gateway.services import Services
 from gateway.settings import Settings, SettingsError
 from gateway.settings.generated import with_master_key
+from gateway.startup import open_store
 from gateway.store.embedded import EmbeddedStoreError
 
 
@@ -47,9 +51,8 @@ def _leaving_no_trace(settings: Settings, stack: contextlib.ExitStack) -> Settin
     folder = settings.gateway.data_dir.absolute()
     if settings.gateway.redis_url or os.access(folder / "store.lock", os.F_OK):
         return settings
-    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise SettingsError(f"GATEWAY_DATA_DIR: {nearest} is not a folder that this user can write; name another")
+    if obstacle := obstacle_to(folder):
+        raise SettingsError(f"GATEWAY_DATA_DIR: {obstacle} is not a folder that this user can write; name another")
     return replace(
         settings, gateway=replace(settings.gateway, data_dir=Path(stack.enter_context(tempfile.TemporaryDirectory())))
     )

@@ -1,9 +1,10 @@
 """Checks of the master key, and of the spool that is sealed under it. They change neither."""
 
-import os
 from collections.abc import AsyncIterator
 
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding
+from gateway.cli.files import obstacle_to
+from gateway.cli.output import counted
 from gateway.inbound.spool import spool_folder
 from gateway.masterkey import public_jwk
 from gateway.rotation import checking
@@ -39,9 +40,8 @@ async def check_master_key(services: Services, endpoints: list[Endpoint]) -> Asy
 
 async def check_spool(services: Services) -> AsyncIterator[Finding]:
     folder = spool_folder(services.settings.gateway).absolute()
-    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        text = f"{nearest} cannot hold the spool, so calls that come while the store is away are kept only in memory"
+    if obstacle := obstacle_to(folder):
+        text = f"{obstacle} cannot hold the spool, so calls that come while the store is away are kept only in memory"
         yield Finding(WARN, "spool", text, "give GATEWAY_DATA_DIR a folder that this user can write")
         return
     try:
@@ -51,9 +51,9 @@ async def check_spool(services: Services) -> AsyncIterator[Finding]:
         return
     for path, calls in files.items():
         if calls[None]:
-            text = f"{path} holds {calls[None]:,} calls that this master key does not open"
+            text = f"{path} holds {counted(calls[None], 'call')} that this master key does not open"
             fix = "start with their key in GATEWAY_MASTER_KEY_PREVIOUS; if it is lost, reconcile and delete the file"
             yield Finding(FAIL, "spool", text, fix)
         elif calls:
-            text = f"{path} holds {calls.total():,} calls that wait for the store"
+            text = f"{path} holds {counted(calls.total(), 'call')} that must wait for the store"
             yield Finding(WARN, "spool", text, "bring the store back, and keep a gateway running on this data folder")

@@ -1,0 +1,56 @@
+"""The files and folders that commands are given. A file named `-` is standard output or input."""
+
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import click
+
+FILE_OR_DASH = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
+
+
+@contextlib.contextmanager
+def private_output(file: Path) -> Iterator[IO[bytes]]:
+    """A failed export must not replace a good one."""
+    if str(file) == "-":
+        yield sys.stdout.buffer
+    elif file.exists() and not file.is_file():  # A pipe or a device.
+        with file.open("wb") as output:
+            yield output
+    else:
+        with tempfile.TemporaryDirectory(dir=file.parent) as folder, (Path(folder) / "draft").open("wb") as draft:
+            os.fchmod(draft.fileno(), 0o600)
+            yield draft
+            draft.flush()
+            os.fsync(draft.fileno())
+            Path(draft.name).replace(file)
+
+
+@contextlib.contextmanager
+def rereadable(file: Path) -> Iterator[Path]:
+    if file.is_file() and str(file) != "-":
+        yield file
+        return
+    with tempfile.NamedTemporaryFile() as copy, click.open_file(str(file), "rb") as stream:
+        shutil.copyfileobj(stream, copy)
+        copy.flush()
+        yield Path(copy.name)
+
+
+@contextlib.contextmanager
+def reporting_file_errors(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise click.ClickException(f"{file}: {error.strerror}") from None
+
+
+def obstacle_to(folder: Path) -> Path | None:
+    """The path that keeps this user from making `folder` or writing in it, if any does."""
+    nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
+    return None if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK) else nearest

@@ -1,0 +1,49 @@
+"""How a command opens the store itself, with no gateway between."""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterator
+
+import click
+
+from gateway.logs import configure_logging
+from gateway.settings import Settings
+from gateway.settings.generated import has_embedded_store
+from gateway.startup import open_store
+from gateway.store import Store
+from gateway.store.embedded import EmbeddedStore, FolderInUse
+
+# A command may wait for the store far longer than a callback may.
+STORE_DEADLINE = 30.0
+
+
+def has_store(settings: Settings) -> bool:
+    return bool(settings.gateway.redis_url) or has_embedded_store(settings)
+
+
+def require_store(settings: Settings) -> None:
+    if not has_store(settings):
+        folder = settings.gateway.data_dir
+        raise click.ClickException(f"{folder} holds no store; set GATEWAY_DATA_DIR or GATEWAY_REDIS_URL")
+
+
+@contextlib.contextmanager
+def store_url(settings: Settings) -> Iterator[str]:
+    """The outside store, a running gateway's embedded one, or the embedded one started for as long as this takes."""
+    configure_logging(development=True, level="warning")
+    with contextlib.ExitStack() as stack:
+        embedded = EmbeddedStore(settings.gateway.data_dir)
+        try:
+            url = settings.gateway.redis_url or stack.enter_context(embedded.running())
+        except FolderInUse:
+            url = embedded.url
+            embedded.wait_for_load()
+        yield url
+
+
+@contextlib.asynccontextmanager
+async def opened_store(settings: Settings, url: str, *, allow_old: bool = False) -> AsyncIterator[Store]:
+    store = open_store(settings, url, STORE_DEADLINE, allow_old=allow_old)
+    try:
+        yield store
+    finally:
+        await store.link.close()
