@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from gateway.approvals import change
 from gateway.approvals.change import Announcement
 from gateway.approvals.records import Approval
 from gateway.clock import now_us
@@ -167,12 +168,14 @@ class Events:
     async def relay(self, source: str, relay: Relay, origin: Origin) -> Outcome:
         members = event_members(relay.related | {"provider": source, "event": relay.event_type}, relay.payload)
         sender = f"{source}/{account}" if (account := relay.related.get("account")) else source
+        event_type = f"{source}.event.final"
+        event = NewEvent(change.event_id(origin.callback_id or new_event_id(), event_type), event_type, members)
         verdict = await self._link.run(
             _RELAY,
             stream_of(sender, relay),
             sortable(relay.sequence or 0),
             milliseconds(self._retention),
-            msgspec.json.encode(draft_of(NewEvent(new_event_id(), f"{source}.event.final", members), origin)),
+            msgspec.json.encode(draft_of(event, origin)),
             durable=True,
         )
         self._on_event()

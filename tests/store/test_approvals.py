@@ -12,11 +12,12 @@ from gateway.approvals import signalling, watching
 from gateway.approvals.identity import keys_of
 from gateway.approvals.records import WatchState
 from gateway.clock import now_ms
-from gateway.providers.model import ApprovalRef
+from gateway.providers.model import ApprovalRef, Relay
 from gateway.providers.payload import timestamp
+from gateway.store import Store
 from gateway.store.commits import Overtaken
 from gateway.store.events import time_range
-from gateway.store.records import Job, NewEvent
+from gateway.store.records import Job, NewEvent, Origin
 from tests.support.entries import change, claim_of, entry, finish, record, register
 
 pytestmark = pytest.mark.anyio
@@ -198,3 +199,11 @@ async def test_an_index_of_the_wrong_type_does_not_part_a_decision_from_its_even
     [claimed] = await store.approvals.claim_signals(9, 60)
     assert claimed.stored.approval.ref == REF
     assert await link.command("HGET", link.prefix + "damaged", "search") == b"written by mistake"
+
+
+async def test_a_relayed_call_that_is_recorded_twice_is_no_repeat_of_itself(store):
+    store = Store(store.link, retention=60)
+    card = Relay("card.created", "stream", None, b"{}")
+    origins = [Origin("provider-callback", "sha256:", None, callback_id) for callback_id in ("cb_1", "cb_1", "cb_2")]
+    assert [await store.events.relay("kulipa", card, origin) for origin in origins] == ["stored", "stored", "duplicate"]
+    assert await store.events.count(*time_range(["kulipa.event.final"], 0, now_ms() + DAY)) == 1

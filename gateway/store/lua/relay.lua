@@ -11,5 +11,7 @@ end
 local verdict = not newest and 'stored' or order > newest and 'stored' or order == newest and 'duplicate' or 'stale'
 -- A repeat writes too, so that WAIT has a write to wait for.
 call('SET', key, verdict == 'stored' and order or newest, 'PX', retention_ms)
-if verdict == 'stored' then append_event(cjson.decode(ARGV[4])) end
-return verdict
+local event = cjson.decode(ARGV[4])
+if verdict == 'stored' then append_event(event) end
+-- The event's id comes from its callback's. One call that is recorded twice, as by two rechecks, is no repeat of itself.
+return call('EXISTS', P .. 'event:' .. event.id) == 1 and 'stored' or verdict
