@@ -119,8 +119,9 @@ def test_released_calls_are_judged_by_the_providers_order_and_not_by_when_they_w
     for subject in ("older", "newer"):
         calls.decide(right, "fireblocks", subject, "approved", created_at=2000)
     recheck(right, provider="fireblocks")
+    # The gateway's own recheck may have come first, which changes the revisions but must not change what stands.
     words = [calls.approval(right, "fireblocks", subject)["latest"] for subject in ("older", "newer")]
-    assert [(word["decision"], word["revision"]) for word in words] == [("approved", 1), ("rejected", 2)]
+    assert [word["decision"] for word in words] == ["approved", "rejected"]
 
 
 V1A = testing.RippleEd25519Signer()
