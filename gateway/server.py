@@ -48,6 +48,7 @@ def serve(settings: Settings, on_listening: Callable[[str, str], None]) -> None:
     _allow_many_files()
     # uvicorn passes SIGTERM on once it has drained. As an exit, that unwinds the stack and stops the store.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    sys.unraisablehook = _repeat_lost_exit
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         sockets = [stack.enter_context(listeners.bound(own.host, own.port, "--host or --port"))]
         if own.admin_port is not None:
@@ -89,6 +90,14 @@ def serve(settings: Settings, on_listening: Callable[[str, str], None]) -> None:
             uvicorn.Server(config).run(sockets)
         else:
             _run_workers(config, sockets)
+
+
+def _repeat_lost_exit(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exit that a signal raises inside a finaliser, and the gateway would then serve on."""
+    if lost.exc_type is SystemExit:
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 class _Supervisor(Multiprocess):

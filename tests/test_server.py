@@ -7,6 +7,7 @@ import resource
 import select
 import socket
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Event
@@ -16,7 +17,7 @@ import pytest
 
 from gateway.http.connections import MAX_PIPELINED, MAX_UNFINISHED
 from tests.support.calls import EVENTS, SIGNERS, approval, decide, new_subject, post
-from tests.support.processes import API_KEY, COMMAND, environment, wait_for
+from tests.support.processes import API_KEY, COMMAND, MASTER_KEY, environment, wait_for
 
 HEAD = b"POST /api/webhooks/dfns HTTP/1.1\r\nhost: x\r\n"
 
@@ -179,3 +180,20 @@ def test_a_log_that_cannot_be_written_costs_no_callback(lab):
         gateway.process = subprocess.Popen(command, cwd=gateway.folder, env=env, stderr=full_disk)
     wait_for(gateway._answers)
     assert decide(gateway, "dfns", "sig-1") == (200, "dispatched")
+
+
+def test_a_sigterm_that_lands_in_a_finaliser_still_stops_it(tmp_path):
+    program = """
+import os, signal
+from gateway import server
+from gateway.settings import load_settings
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+server.serve(load_settings(os.environ), lambda *_: Finalised() and None)
+"""
+    settings = {"GATEWAY_PORT": 0, "GATEWAY_DATA_DIR": tmp_path, "GATEWAY_MASTER_KEY": MASTER_KEY}
+    done = subprocess.run([sys.executable, "-c", program], env=environment(settings), capture_output=True, timeout=60)
+    assert done.returncode == 0, done.stderr
