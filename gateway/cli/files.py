@@ -11,6 +11,8 @@ from typing import IO
 
 import click
 
+from gateway.folders import sync_folder
+
 FILE_OR_DASH = click.Path(path_type=Path, dir_okay=False, allow_dash=True)
 
 
@@ -29,6 +31,7 @@ def private_output(file: Path) -> Iterator[IO[bytes]]:
             draft.flush()
             os.fsync(draft.fileno())
             Path(draft.name).replace(file)
+        sync_folder(file.parent)
 
 
 @contextlib.contextmanager

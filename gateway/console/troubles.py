@@ -18,6 +18,7 @@ from gateway.services import Services
 
 _DAY_MS = 86_400_000
 _SWEEPS_MISSED = 3
+RUN_DOCTOR = "Run `custody-gateway doctor`."
 _APPROVALS, _CALLBACKS, _REFUSALS = "/console/approvals", "/console/callbacks", "/console/refusals"
 # What a callback's outcome means when it keeps happening, and what to do about it.
 _TROUBLE = {
@@ -28,7 +29,7 @@ _TROUBLE = {
     Outcome.TIMEOUT: ("calls are too slow to arrive", "If they are real, check the proxy in front of the gateway."),
     Outcome.FORBIDDEN: ("calls come from outside the allowlist", "Check it, and GATEWAY_TRUSTED_PROXIES."),
     Outcome.MALFORMED: ("signed calls cannot be read", "See whether the provider changed its format."),
-    Outcome.LOOKUP_FAILED: ("events could not be looked up", "Run `custody-gateway doctor`."),
+    Outcome.LOOKUP_FAILED: ("events could not be looked up", RUN_DOCTOR),
 }
 
 
@@ -141,7 +142,7 @@ def _provider(services: Services, name: str, overview: Overview) -> Iterator[Tro
         yield Trouble(f"{name}: its keys cannot be fetched", f"{keys.problem}.", grave=not keys.keys)
     failed, *worked = (latest.get(f"poll:{name}:{result}", 0) for result in ("failed", "pending", "decided"))
     if overview.count(f"poll:{name}:failed", RECENT_MINUTES) and failed > max(worked):
-        yield Trouble(f"{name}: polling is failing", "Run `custody-gateway doctor`.", grave=False)
+        yield Trouble(f"{name}: polling is failing", RUN_DOCTOR, grave=False)
     if now_ms() - latest.get(f"poll:{name}:given_up", 0) < _DAY_MS:
         advice = "Polling ended without a final word. Ask the provider."
         link = with_query(_APPROVALS, of_source(name) | {"filter[status]": Status.PENDING})
@@ -161,7 +162,7 @@ def _reconciling(services: Services, name: str, status: reconciling.Status) -> I
         yield Trouble(f"{name}: reconciling skips it", status.skipped, grave=False)
     if is_behind(services, status):
         age = span((now_ms() - (status.swept_until or status.since or 0)) / 1000)
-        cause = f"The cause: {status.failure}." if status.failure else "Run `custody-gateway doctor`."
+        cause = f"The cause: {status.failure}." if status.failure else RUN_DOCTOR
         yield Trouble(f"{name}: reconciling is behind", f"The last {age} are not checked. {cause}")
     elif status.failure:
         yield Trouble(f"{name}: a sweep failed", f"The cause: {status.failure}.", grave=False)

@@ -8,8 +8,6 @@ import tempfile
 from collections.abc import Iterator
 from functools import lru_cache
 
-from cryptography import x509
-
 from gateway.settings import Settings, SettingsError
 
 
@@ -28,13 +26,6 @@ def delivery_context(settings: Settings) -> ssl.SSLContext:
 
 def server_context(settings: Settings) -> ssl.SSLContext:
     return _server_context(settings.gateway.tls_cert or "", settings.gateway.tls_key or "")
-
-
-def certificates_in(variable: str, pem: str) -> list[x509.Certificate]:
-    try:
-        return x509.load_pem_x509_certificates(pem.encode(errors="replace"))
-    except (ValueError, x509.InvalidVersion):
-        raise SettingsError(f"{variable}: it holds no certificate, or a damaged one; give it in PEM form") from None
 
 
 def _showing(settings: Settings, variable: str, pem: str | None) -> ssl.SSLContext:

@@ -20,7 +20,7 @@ from gateway.inbound.sources import Source
 from gateway.inbound.spool import Spool, is_minor
 from gateway.logs import log
 from gateway.metrics import Metrics
-from gateway.providers.model import Classified, Decision, Ignored, Outcome, Progress, Terminal
+from gateway.providers.model import Decision, Ignored, Outcome, Progress, Terminal
 from gateway.store import Store, StoreUnavailable
 from gateway.store.inbox import QUARANTINED
 
@@ -76,9 +76,9 @@ class Outage:
         self._spooled["kept" if kept else "no_room",].inc()
         return kept
 
-    async def catch_up(self, source: Source, event: Classified) -> None:
+    async def catch_up(self, source: Source, event: Terminal) -> None:
         """What came first should be recorded first. Raises if the store is still away."""
-        if self._told and isinstance(event, Terminal) and source.keys_of(event.ref)[0] in self._told:
+        if self._told and source.keys_of(event.ref)[0] in self._told:
             if self._store.problem:
                 raise StoreUnavailable(self._store.problem)
             with contextlib.suppress(TimeoutError):  # The rules put it in order even so.

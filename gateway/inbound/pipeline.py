@@ -15,7 +15,7 @@ from gateway.inbound.recorder import Recorder
 from gateway.inbound.report import Handled
 from gateway.inbound.signaller import Signaller, outcome_of
 from gateway.inbound.sources import Source
-from gateway.providers.model import Ignored, Outcome, Progress
+from gateway.providers.model import Ignored, Outcome, Progress, Terminal
 from gateway.providers.provider import BadSignature, Call, NotPollable, Unverifiable
 from gateway.store import StoreUnavailable
 from gateway.store.approvals import Claimed
@@ -58,7 +58,8 @@ class Pipeline:
         """Records an arrival and signals its decision. `known` is its approval, if the caller has just read that."""
         event, kept = arrival.event, True
         try:
-            await self._outage.catch_up(source, event)
+            if isinstance(event, Terminal):
+                await self._outage.catch_up(source, event)
             recorded = await self._recorder.record(source, arrival, known)
         except StoreUnavailable as error:
             handled, approval, kept = await self._outage.take(source, arrival, str(error)), None, False

@@ -196,4 +196,4 @@ def _unavailable(error: Exception) -> StoreUnavailable:
         return error
     if isinstance(error, TimeoutError):
         return StoreUnavailable("the store did not answer in time")
-    return StoreUnavailable(f"{type(error).__name__}: {str(error)[:500]}")
+    return StoreUnavailable(f"{type(error).__name__}: {str(error)[:500].rstrip('.')}")

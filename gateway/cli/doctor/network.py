@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
+from cryptography import x509
+
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding
 from gateway.http import clients, listeners, trust
 from gateway.http.failures import CERTIFICATE_WANTED, UNKNOWN_AUTHORITY
@@ -97,7 +99,7 @@ def _certificates(settings: Settings) -> Iterator[Finding]:
     for variable, pem in pems.items():
         if not pem:
             continue
-        certificates = trust.certificates_in(variable, pem)
+        certificates = x509.load_pem_x509_certificates(pem.encode())
         first_to_end = min(certificates, key=lambda certificate: certificate.not_valid_after_utc)
         ends, begins = first_to_end.not_valid_after_utc, certificates[0].not_valid_before_utc
         what = f"{variable}: {first_to_end.subject.rfc4514_string() or 'the certificate'}"

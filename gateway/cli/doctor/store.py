@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding
 from gateway.cli.doctor.sealing import check_master_key
 from gateway.console.figures import gather_overview
-from gateway.console.troubles import troubles
+from gateway.console.troubles import RUN_DOCTOR, troubles
 from gateway.services import Services
 from gateway.store import StoreTooOld, StoreUnavailable, damage
 from gateway.store.durability import risks
@@ -47,4 +47,5 @@ async def check_store(services: Services) -> AsyncIterator[Finding]:
     }
     # These are of the last minutes, and may have been mended since.
     for trouble in troubles(services, overview):
-        yield Finding(WARN, "recently", trouble.title, trouble.advice)
+        advice = "see the provider's own check in this report" if trouble.advice == RUN_DOCTOR else trouble.advice
+        yield Finding(WARN, "recently", trouble.title, advice)
