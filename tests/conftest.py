@@ -52,9 +52,9 @@ class Lab:
 
     def gateway(self, *arguments, bare=False, **overrides):
         """A production gateway. Unless it is `bare`, it can verify the three providers of `calls`."""
-        defaults = {}
+        defaults = {"GATEWAY_REDIS_TIMEOUT": 10}  # A busy disk can stall a sync for longer than the default.
         if not bare:
-            defaults = {
+            defaults |= {
                 "RIPPLE_WEBHOOK_SECRET": calls.RIPPLE_SECRET,
                 "DFNS_WEBHOOK_SECRET": calls.DFNS_SECRET,
                 "FIREBLOCKS_JWKS_URL": self.stand_in((200, calls.SIGNERS["fireblocks"].jwks())).url,
@@ -67,7 +67,6 @@ class Lab:
     def outbound_gateway(self, *arguments, **overrides):
         """One that may deliver to loopback, and retries quickly."""
         quick = {"GATEWAY_ENV": "development", "OUTBOUND_ALLOW_LOOPBACK": 1, "OUTBOUND_RETRY_BASE": 0.2}
-        quick["GATEWAY_REDIS_TIMEOUT"] = 5  # A busy disk can stall a sync for longer than the default.
         return self.gateway(*arguments, **quick | overrides)
 
 

@@ -10,6 +10,8 @@ import pytest
 from tests.support.calls import DOMAIN, approval, decide
 from tests.support.processes import free_port, wait_for
 
+AS_SHIPPED = {"GATEWAY_REDIS_TIMEOUT": None}  # For a frozen store. Other tests' gateways wait longer.
+
 
 def restart_empty(store):
     shutil.rmtree(store.folder / "appendonlydir")
@@ -42,7 +44,7 @@ def state(gateway, subject):
 @pytest.mark.parametrize("outage", OUTAGES)
 def test_it_signals_anyway_writes_back_and_recovers_quietly(lab, outage):
     store, monitor = lab.store(), lab.stand_in()
-    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=monitor.url, DFNS_ACK="stored")
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=monitor.url, DFNS_ACK="stored", **AS_SHIPPED)
     begin, end = OUTAGES[outage]
     begin(store)
 
@@ -148,7 +150,7 @@ def test_every_event_that_got_200_during_an_outage_keeps_its_place_in_the_order(
 
 def test_a_reversal_that_a_frozen_store_records_late_is_still_reported(lab):
     store = lab.store()
-    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=lab.stand_in().url)
+    gateway = lab.gateway(GATEWAY_REDIS_URL=store.url, MONITOR_URL=lab.stand_in().url, **AS_SHIPPED)
     decide(gateway, "dfns", "sig-1")
     store.process.send_signal(signal.SIGSTOP)
     assert decide(gateway, "dfns", "sig-1", "rejected") == (200, "dispatched")
