@@ -129,9 +129,9 @@ class Reporter:
             log.warning("poll", **fields, **extra)
 
     async def flush(self) -> None:
-        """Shares what was counted with the other instances. If the store is away, the console goes without it."""
+        """Shares what was counted with the other instances. While the store is known to be away, it waits."""
         counts, latest, unaccepted = self._counts, self._latest, list(self._unaccepted)
-        if counts:
+        if counts and self._store.problem is None:
             self._counts, self._latest = Counter(), {}
             self._unaccepted.clear()
             await self._store.activity.add(counts, latest, unaccepted)
