@@ -11,6 +11,7 @@ import jwt
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ed25519, padding, rsa
+from cryptography.hazmat.primitives.hmac import HMAC
 
 from .payload import Malformed, integer, is_id, parse_object
 from .provider import BadSignature, Call, Keys, Request, UnknownKey
@@ -64,7 +65,7 @@ def check_hmac(secrets: Sequence[bytes], message: bytes, *candidates: bytes | No
     for index, secret in enumerate(secrets):
         mac = _keyed(secret).copy()
         mac.update(message)
-        expected = mac.digest()
+        expected = mac.finalize()
         for digest in digests:
             if hmac.compare_digest(expected, digest):
                 return "hmac:previous" if index else "hmac:current"
@@ -72,9 +73,9 @@ def check_hmac(secrets: Sequence[bytes], message: bytes, *candidates: bytes | No
 
 
 @cache
-def _keyed(secret: bytes) -> hmac.HMAC:
+def _keyed(secret: bytes) -> HMAC:
     """Copying a keyed HMAC is quicker than keying one. Secrets come from the settings, so there are few."""
-    return hmac.new(secret, digestmod="sha256")
+    return HMAC(secret, hashes.SHA256())
 
 
 def check_fresh(sent_at: float | None, now: float | None) -> None:
