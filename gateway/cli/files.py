@@ -31,7 +31,8 @@ def private_output(file: Path) -> Iterator[IO[bytes]]:
             draft.flush()
             os.fsync(draft.fileno())
             Path(draft.name).replace(file)
-        sync_folder(file.parent)
+        with contextlib.suppress(OSError):  # A drop box for backups may be written, but not opened.
+            sync_folder(file.parent)
 
 
 @contextlib.contextmanager
