@@ -12,11 +12,12 @@ from benchmarks.speed.rig import LOOPBACK, Rig, resident_mb, ripple_call, subjec
 from tests.support.processes import wait_for
 
 RATE, LIGHT_RATE, SECONDS = 200, 20, 20
+TARGETS = {"the answer": 10, "an outbound delivery": 100}  # For the p99 at RATE, in milliseconds.
 
 
 def measure(rig: Rig, rounds: int) -> None:
-    _times(rig, RATE)
-    _times(rig, LIGHT_RATE)
+    _report_times(rig, RATE, rounds)
+    _report_times(rig, LIGHT_RATE, rounds)
     with rig.gateway(None, MONITOR_URL=rig.sink + "/hang") as gateway:
         starts = []
         for _ in range(rounds):
@@ -40,7 +41,18 @@ def measure(rig: Rig, rounds: int) -> None:
         figure("from SIGKILL until an unsettled decision moves", moved - killed, "s", at_most=15)
 
 
-def _times(rig: Rig, rate: int) -> None:
+def _report_times(rig: Rig, rate: int, rounds: int) -> None:
+    """Near a core's limit one slow moment decides a run, so each figure is the median of the rounds."""
+    runs = [_times(rig, rate) for _ in range(rounds)]
+    for name, target in TARGETS.items():
+        medians = [statistics.median(run[name]) for run in runs]
+        p99s = [statistics.quantiles(run[name], n=100)[98] for run in runs]
+        for kind, values, limit in (("median", medians, None), ("p99", p99s, target if rate == RATE else None)):
+            unit = f"ms   {min(values):,.0f} to {max(values):,.0f}"
+            figure(f"at {rate} a second, {kind} to {name}", statistics.median(values), unit, at_most=limit)
+
+
+def _times(rig: Rig, rate: int) -> dict[str, list[float]]:
     with rig.store() as store, rig.gateway(store, **LOOPBACK) as gateway:
         gateway.data("POST", "/webhooks", {"url": rig.sink + "/events"})
         times = asyncio.run(_steady_load(gateway.url, rate))
@@ -48,10 +60,7 @@ def _times(rig: Rig, rate: int) -> None:
         delivered = rig.arrivals("/events")
     to_answer = [1000 * (answered - sent) for sent, answered in times]
     to_delivery = [1000 * (delivered[subject(number)] - sent) for number, (sent, _) in enumerate(times)]
-    for name, samples, target in (("the answer", to_answer, 10), ("an outbound delivery", to_delivery, 100)):
-        figure(f"at {rate} a second, median to {name}", statistics.median(samples), "ms")
-        p99 = statistics.quantiles(samples, n=100)[98]
-        figure(f"at {rate} a second, p99 to {name}", p99, "ms", at_most=target if rate == RATE else None)
+    return dict(zip(TARGETS, (to_answer, to_delivery), strict=True))
 
 
 async def _steady_load(url: str, rate: int) -> list[tuple[float, float]]:
