@@ -77,6 +77,7 @@ class Owed(Struct, frozen=True, omit_defaults=True):
     attempts: int = 0
     error: str | None = None
     unmatched_since: int | None = None
+    failures: int = 0  # The attempts in a row that the monitor did not take. They set the back-off.
 
     @property
     def queued(self) -> bool:
@@ -209,7 +210,7 @@ class Approval(Struct, omit_defaults=True):
 
     def requeue_from(self, first: Owed) -> None:
         """Queues a signal again, and all that followed it, so that the monitor still hears the last word last."""
-        again = {"state": Dispatch.PENDING, "parked": False, "unmatched_since": None}
+        again = {"state": Dispatch.PENDING, "parked": False, "unmatched_since": None, "failures": 0}
         self.signals = [replace(owed, **again) if owed.number >= first.number else owed for owed in self.signals]
         self.dismissed, self.marked_until = False, None
 

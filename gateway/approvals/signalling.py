@@ -21,7 +21,8 @@ def after_attempt(
 
     def noted(owed: Owed) -> Owed:
         if owed.number == sent.number:
-            owed = replace(owed, attempts=owed.attempts + 1, error=error)
+            failures = 0 if result is Result.SETTLED else owed.failures + 1
+            owed = replace(owed, attempts=owed.attempts + 1, failures=failures, error=error)
             return _answered(owed, result, now) if its_turn else owed
         same_id = owed.word.decision is sent.word.decision and owed.word.ref == sent.word.ref
         if its_turn and result is Result.SETTLED and same_id and owed.number < sent.number:

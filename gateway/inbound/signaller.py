@@ -113,7 +113,7 @@ class Signaller:
             return Change(approval, signalling=Turn(Move.KEEP, self.lease))  # It leaves the queue if nothing is owed.
         retry = FIRST_RETRY
         if reply.result is not Result.SETTLED:
-            retry = max(retry, backoff(owed.attempts + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
+            retry = max(retry, backoff(owed.failures + 1, FIRST_RETRY, LONGEST_RETRY, jitter=0.1))
         return after_attempt(
             approval, owed, reply.result, reply.with_excerpt, retry=retry, lease=self.lease, now=now_ms()
         )

@@ -165,3 +165,17 @@ def test_a_running_gateway_stops_writing_once_the_format_is_newer(lab):
     wait_for(lambda: gateway.http.get("/readyz").status_code == 503)
     assert decide(gateway, "dfns", "sig-1") == (503, "store_unavailable")
     assert store.client.keys("*approval*") == []
+
+
+def test_a_signal_that_was_taken_many_times_is_retried_as_soon_as_any_other(lab):
+    """Counting the six that were taken, the first retry would come after a minute."""
+    monitor = lab.stand_in()
+    gateway = lab.gateway(MONITOR_URL=monitor.url)
+    decide(gateway, "dfns", "sig-1")
+    for taken in range(1, 7):
+        wait_for(lambda taken=taken: len(monitor.signals("sig-1")) == taken and state(gateway, "sig-1") == "settled")
+        monitor.answer = 503 if taken == 6 else 200
+        gateway.data("POST", "/approvals/dfns/sig-1/redrives")
+    wait_for(lambda: monitor.signals("sig-1", 503))
+    monitor.answer = 200
+    wait_for(lambda: state(gateway, "sig-1") == "settled")
