@@ -3,7 +3,7 @@
 -- first page, has not begun). Without `rest` it ends, and a recovery then leaves its `result`.
 -- uses: base, queue, events, damage, deliveries, recoveries
 local expected, step = ARGV[1], cjson.decode(ARGV[2])
-local id, key = step.id, typed('replay:' .. step.id, 'string')
+local id, key = step.id, P .. 'replay:' .. step.id
 if (call('GET', key) or '') ~= expected then return end
 if expected == '' and not call('SET', P .. 'enqueued:' .. id, 1, 'NX', 'EX', 86400) then return end
 if not has_endpoint(step.endpoint_id) then step = {} end
@@ -23,7 +23,7 @@ end
 call('DEL', key)
 unschedule('replays', id)
 if step.result then
-  local results = typed('recoveries:' .. step.endpoint_id, 'list')
+  local results = P .. 'recoveries:' .. step.endpoint_id
   call('LPUSH', results, step.result)
   call('LTRIM', results, 0, ARGV[3] - 1)
 end

@@ -9,7 +9,7 @@ local entries = call('ZRANGE', log, '(' .. after, cutoff, 'BYLEX', 'LIMIT', 0, c
 local attempts_left = 1000 -- An event has some for every endpoint, and callbacks wait while this runs.
 for _, entry in ipairs(entries) do
   local id = string.match(entry, '[^:]*$')
-  local key = typed('event:' .. id, 'hash')
+  local key = P .. 'event:' .. id
   local holds, attempts, chain, block = unpack(call('HMGET', key, 'holds', 'attempts', 'chain', 'block'))
   if (tonumber(holds) or 0) <= 0 and not call('ZSCORE', P .. 'due:outbox', id) then
     for attempt_id in string.gmatch(attempts or '', '%S+') do

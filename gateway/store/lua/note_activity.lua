@@ -3,7 +3,7 @@
 -- uses: base, damage
 local batch = cjson.decode(ARGV[1])
 local minute = 'activity:' .. math.floor(now / 60000)
-local latest, refusals = typed('activity:latest', 'zset'), typed('activity:refusals', 'list')
+local latest, refusals = P .. 'activity:latest', P .. 'activity:refusals'
 for name, count in pairs(batch.counts) do count_in(minute, name, count) end
 call('EXPIRE', P .. minute, 2 * 3600)
 for name, at in pairs(batch.latest) do call('ZADD', latest, 'GT', at, name) end

@@ -2,12 +2,12 @@
 -- Adds an entry to the audit trail, and drops the oldest of its shelf beyond the bound. Returns 0 if it was there.
 -- The trail is bounded, so it is written even when the store is full. ARGV: the entry, its shelf, the shelf's bound.
 -- uses: base, damage
-local document, shelf, bound = ARGV[1], typed('audits:' .. ARGV[2], 'zset'), tonumber(ARGV[3])
-local facets = typed('audit-facets', 'zset')
+local document, shelf, bound = ARGV[1], P .. 'audits:' .. ARGV[2], tonumber(ARGV[3])
+local facets = P .. 'audit-facets'
 
 local function indexes_of(entry)
   local facet = table.concat({entry.via, entry.action, redis.sha1hex(entry.who)}, ':')
-  return facet, typed('audits:by:' .. facet, 'zset'), typed('audits:of:' .. redis.sha1hex(entry.target or ''), 'zset')
+  return facet, P .. 'audits:by:' .. facet, P .. 'audits:of:' .. redis.sha1hex(entry.target or '')
 end
 
 local entry = cjson.decode(document)

@@ -2,7 +2,7 @@
 -- Appends a relayed event unless its stream has had it, or a later one. Returns the verdict.
 -- uses: base, events, damage
 local name, order, retention_ms = 'relay:' .. ARGV[1], ARGV[2], ARGV[3]
-local key = typed(name, 'string')
+local key = P .. name
 local newest = call('GET', key)
 if newest and (#newest ~= #order or string.find(newest, '%D')) then
   set_aside(name)

@@ -16,7 +16,6 @@ if kind == 'endpoint' then
 end
 if kind == 'event' then
   if event_field(id, 'body') or event_field(id, 'draft') then return 0 end
-  typed('event:' .. id, 'hash')
 elseif call('EXISTS', key) == 1 then
   return 0
 end

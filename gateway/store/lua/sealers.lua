@@ -2,7 +2,7 @@
 -- The workers that are running, each with the key that it seals under. Returns {the record of the keys, sealer ...}.
 -- ARGV: the caller's last entry, its new one, and how many milliseconds that lasts. Either entry may be empty.
 -- uses: base, damage
-local sealers = typed('sealers', 'zset')
+local sealers = P .. 'sealers'
 for _, gone in ipairs(call('ZRANGE', sealers, '-inf', digits(now_us), 'BYSCORE')) do call('ZREM', sealers, gone) end
 if ARGV[1] ~= '' then call('ZREM', sealers, ARGV[1]) end
 if ARGV[2] ~= '' then call('ZADD', sealers, digits(now_us + ARGV[3] * 1000), ARGV[2]) end

@@ -4,7 +4,9 @@
 -- Returns 1 if it took any.
 -- uses: base, damage
 local name, kind, label = ARGV[1], ARGV[2], ARGV[3]
-local key, copy, taken = typed(name, kind), ARGV[4], 0
+local key, copy, taken = P .. name, ARGV[4], 0
+local found = call('TYPE', key).ok
+if found ~= kind and found ~= 'none' then set_aside(name) end
 if not copy then return 0 end
 if kind == 'list' then
   local members = call('LRANGE', key, 0, -1) -- Our lists are short.

@@ -27,13 +27,6 @@ call = function(command, key, ...)
   return redis.call(command, key, ...)
 end
 
--- Makes sure that a key is of this Redis type, or absent. Returns the key.
-local function typed(name, kind)
-  local found = call('TYPE', P .. name).ok
-  if found ~= kind and found ~= 'none' then set_aside(name) end
-  return P .. name
-end
-
 -- A field of a hash, unless it does not match the pattern.
 local function field_like(name, field, pattern)
   local value = call('HGET', P .. name, field)
