@@ -14,7 +14,7 @@ from gateway.approvals import change
 from gateway.approvals.change import Announcement
 from gateway.approvals.records import Approval
 from gateway.clock import now_us
-from gateway.providers.model import Outcome, Relay, digest
+from gateway.providers.model import Outcome, Relay, digest, source_name
 from gateway.providers.payload import LOWEST_SEQUENCE, timestamp
 from gateway.store import damage
 from gateway.store.envelopes import Envelope, read_envelope
@@ -167,12 +167,11 @@ class Events:
 
     async def relay(self, source: str, relay: Relay, origin: Origin) -> Outcome:
         members = event_members(relay.related | {"provider": source, "event": relay.event_type}, relay.payload)
-        sender = f"{source}/{account}" if (account := relay.related.get("account")) else source
         event_type = f"{source}.event.final"
         event = NewEvent(change.event_id(origin.callback_id or new_event_id(), event_type), event_type, members)
         verdict = await self._link.run(
             _RELAY,
-            stream_of(sender, relay),
+            stream_of(source_name(source, relay.related.get("account")), relay),
             sortable(relay.sequence or 0),
             milliseconds(self._retention),
             msgspec.json.encode(draft_of(event, origin)),
