@@ -22,6 +22,7 @@ from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
 from gateway.app import create_app
+from gateway.garbage import collect_seldom
 from gateway.http import listeners
 from gateway.http.clients import check_clients
 from gateway.http.connections import GuardedProtocol, Handshake
@@ -36,7 +37,6 @@ from gateway.store.embedded import EmbeddedStore
 # Longer than the idle time of common load balancers, so that they never reuse a connection that we are closing.
 KEEP_ALIVE_SECONDS = 75
 SHUTDOWN_SECONDS = 15
-GC_THRESHOLD = 30_000
 
 
 def serve(settings: Settings, on_listening: Callable[[str, str], None]) -> None:
@@ -134,9 +134,8 @@ def _worker_app(settings: Settings, store_url: str) -> ASGIApp:
 
         threading.Thread(target=stop_with_parent, daemon=True).start()
     app = create_app(Services(settings, open_store(settings, store_url)))
-    # By default the collector runs every few requests, and keeps walking those in flight and all that was imported.
-    gc.freeze()
-    gc.set_threshold(GC_THRESHOLD)
+    gc.freeze()  # What was imported stays, so no collection need walk it.
+    collect_seldom()
     return app
 
 

@@ -1,13 +1,12 @@
 """The `custody-gateway` command."""
 
-import gc
 import pkgutil
 from typing import Any
 
 import click
 
-# By default the collector runs after every 700 new objects, and keeps walking all that was imported.
-GC_THRESHOLD = 30_000
+from gateway.garbage import collect_seldom
+
 _PLACES = {
     "approvals": "approvals:approvals",
     "callbacks": "callbacks:callbacks",
@@ -41,7 +40,7 @@ class _Commands(click.Group):
         return super().get_command(ctx, cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
-        gc.set_threshold(GC_THRESHOLD)
+        collect_seldom()
         from gateway.cli.failures import explained  # Only now, since it loads most of the libraries.
 
         with explained():
