@@ -9,8 +9,9 @@ import click
 from gateway.approvals.records import Dispatch, Status
 from gateway.cli.client import call_api, filter_query, page_query
 from gateway.cli.common import F, account_option, config_option, json_option, page_options, url_option
-from gateway.cli.output import confirm_at_terminal, counted, print_json, print_page, print_table, printable, tell
+from gateway.cli.output import confirm_at_terminal, print_json, print_page, print_table, printable, tell
 from gateway.cli.times import time_option
+from gateway.plurals import counted
 from gateway.providers.model import source_name
 from gateway.providers.provider import url_path
 

@@ -13,10 +13,11 @@ from gateway.approvals.records import Approval
 from gateway.cli.audit import record_command
 from gateway.cli.common import config_option, dev_option, settings_from
 from gateway.cli.files import FILE_OR_DASH, private_output, reporting_file_errors, rereadable
-from gateway.cli.output import counted, tell
+from gateway.cli.output import tell
 from gateway.cli.store_access import opened_store, require_store, store_url
 from gateway.inbound.sources import key_finder
 from gateway.masterkey import MasterKey
+from gateway.plurals import counted
 from gateway.rotation import checking
 from gateway.settings import Settings
 from gateway.settings.generated import has_master_key, with_master_key

@@ -14,8 +14,9 @@ from gateway.cli.callback_export import Export
 from gateway.cli.client import call_api, filter_query, page_query
 from gateway.cli.common import F, account_option, config_option, json_option, page_options, url_option
 from gateway.cli.files import FILE_OR_DASH, private_output, reporting_file_errors
-from gateway.cli.output import confirm_at_terminal, counted, print_json, print_page, print_table, printable, tell
+from gateway.cli.output import confirm_at_terminal, print_json, print_page, print_table, printable, tell
 from gateway.cli.times import time_option
+from gateway.plurals import counted
 from gateway.providers.model import Outcome, source_name
 from gateway.providers.provider import url_path
 

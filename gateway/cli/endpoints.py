@@ -8,8 +8,9 @@ import click
 
 from gateway.cli.client import call_api, page_query
 from gateway.cli.common import MAX_PAGE, config_option, json_option, page_options, url_option
-from gateway.cli.output import counted, print_json, print_page
+from gateway.cli.output import print_json, print_page
 from gateway.cli.times import time_option
+from gateway.plurals import counted
 from gateway.providers.provider import url_path
 
 PROGRESS_SECONDS = 0.5

@@ -13,10 +13,6 @@ def printable(text: object) -> str:
     return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def tell(line: str) -> None:
     """Progress and remarks go to standard error, so that a pipe gets only the result."""
     click.echo(printable(line), err=True)

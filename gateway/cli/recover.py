@@ -9,11 +9,12 @@ import click
 
 from gateway.cli.audit import record_command
 from gateway.cli.common import config_option, dev_option, settings_from
-from gateway.cli.output import counted, printable, tell
+from gateway.cli.output import printable, tell
 from gateway.cli.store_access import STORE_DEADLINE, store_url
 from gateway.clock import now_ms
 from gateway.inbound.provider_api import AskFailed
 from gateway.inbound.reconciling import Reader
+from gateway.plurals import counted
 from gateway.providers.dfns import Dfns, DfnsApi
 from gateway.providers.lists import DfnsEvents, Row
 from gateway.providers.model import Outcome, Terminal

@@ -10,6 +10,7 @@ from markupsafe import Markup
 
 from gateway.clock import now_ms
 from gateway.console import links
+from gateway.plurals import counted
 from gateway.providers.model import source_name
 from gateway.providers.payload import timestamp
 
@@ -50,10 +51,6 @@ def visible(value: object) -> object:
     if isinstance(value, str) and not isinstance(value, Markup) and not value.isprintable():
         return "".join(_spelled(c) if _is_invisible(c) else c for c in value)
     return value
-
-
-def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def span(seconds: float) -> str:

@@ -7,10 +7,11 @@ from gateway.approvals.records import Dispatch, Status
 from gateway.approvals.watching import GIVE_UP_UNDECIDED
 from gateway.clock import now_ms
 from gateway.console.figures import OVERDUE_SECONDS, RECENT_MINUTES, Overview
-from gateway.console.filters import counted, span
+from gateway.console.filters import span
 from gateway.console.links import approval_url, of_source, with_query
 from gateway.inbound import reconciling
 from gateway.inbound.report import UNVERIFIED
+from gateway.plurals import counted
 from gateway.providers.model import Outcome
 from gateway.providers.payload import timestamp
 from gateway.providers.webhooks import WebhookState

@@ -4,9 +4,9 @@ from collections.abc import AsyncIterator
 
 from gateway.cli.doctor.findings import FAIL, OK, WARN, Finding
 from gateway.cli.files import obstacle_to
-from gateway.cli.output import counted
 from gateway.inbound.spool import spool_folder
 from gateway.masterkey import public_jwk
+from gateway.plurals import counted
 from gateway.rotation import checking
 from gateway.rotation.rekeying import spooled, unvouched
 from gateway.services import Services
